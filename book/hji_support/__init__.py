@@ -1,0 +1,1 @@
+"""The private machinery behind `hji_core`. Import that module, never this package."""
