@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -134,3 +134,30 @@ def gather(signals: Any, covariances: Any, n_samples: Any, condition: Any, missi
         recordings.append(Recording(values, table.index))
     samples = np.array([len(recording.rows) for recording in recordings], dtype=float)
     return Tables(tuple(nodes), names, samples, tuple(recordings))
+
+
+@dataclasses.dataclass(frozen=True)
+class Covariances:
+    """Symmetric matrices, (K, O, O), with their rows and columns in the order of `nodes`."""
+
+    matrices: Array
+    nodes: Sequence[Any]
+    conditions: Sequence[Any]
+
+
+def labelled_covariances(covariances: Any) -> Covariances:
+    """Check the covariances that `solve` is given, and match whatever has names by name."""
+    plain = np.ndarray | list | tuple
+    listed = isinstance(covariances, list | tuple)
+    if isinstance(covariances, np.ndarray) or (
+        listed and all(isinstance(matrix, plain) for matrix in covariances)
+    ):
+        stack = symmetric_stack(covariances, "covariances")
+        return Covariances(stack, range(stack.shape[1]), range(len(stack)))
+    tables = named_tables(covariances, None)
+    nodes = list(next(iter(tables.values())))
+    aligned = []
+    for table in tables.values():
+        rows = table if set(table.index) == set(nodes) else table.set_axis(table.columns)
+        aligned.append(rows.loc[nodes, nodes])
+    return Covariances(symmetric_stack(aligned, "covariances"), tuple(nodes), tuple(tables))
