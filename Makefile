@@ -53,7 +53,7 @@ assignments: $(READY)
 
 # Needs uv. It keeps the pins that pyproject.toml still allows.
 pins:
-	echo "-e .[dask]" | uv pip compile - --group dev --universal --python-version 3.11 \
+	echo "-e .[dask,files]" | uv pip compile - --group dev --universal --python-version 3.11 \
 		--no-annotate --custom-compile-command "make pins" --quiet -o requirements.txt
 
 # One small solve fills numba's cache, so that the processes after it need not each compile.
