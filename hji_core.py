@@ -3,7 +3,8 @@
 `infer` takes signals and returns graphs. `solve` is the convex program of Rey,
 Buciulea, Navarro, Segarra and Marques (ICASSP 2022). The sections follow the book.
 K graphs share N nodes, of which O (`n` in the code) are observed and H are hidden.
-Heavy libraries are imported where first needed, so that importing this module is quick.
+The machinery is in the private package `hji_support`. Heavy libraries are imported where
+first needed, so that importing this module is quick.
 """
 
 from __future__ import annotations
@@ -21,26 +22,35 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from hji_support.admm import Admm, norms
+from hji_support import reports, result_plots, storage
+from hji_support.admm import Admm, State
+from hji_support.admm_bounds import norms
 from hji_support.checks import (
     Array,
     ConvergenceWarning,
     DataWarning,
     Seed,
     choose,
+    comparable,
     expand_weight,
     require,
+    require_counts,
+    require_positive,
     symmetric_stack,
+    unit_peak,
 )
 from hji_support.datasets import fetch, load_students
-from hji_support.plots import COLORS, comparable, plot_graphs, plot_matrices, slider, unit_peak
-from hji_support.program import GROUP, HIDDEN, NONE, NUCLEAR, TINY, Program, Round
+from hji_support.drawing import COLORS
+from hji_support.plots import plot_graphs, plot_matrices, slider
+from hji_support.program import TINY, Program, Round
 from hji_support.reading import read_signals
 from hji_support.runtime import blas, check_memory, progress
 from hji_support.sweeps import stored_sweep, sweep
-from hji_support.tables import gather
+from hji_support.tables import gather, labelled_covariances
 
 if TYPE_CHECKING:
+    from pathlib import Path
+
     import networkx as nx
     import pandas as pd
     from matplotlib.figure import Figure
@@ -56,15 +66,20 @@ __all__ = [
 
 # ---- 1. Graphs and stationary signals ------------------------------------------------
 
+_MOST_DRAWS = 10_000  # If none of these is connected, p is too low to be worth waiting for.
+_MARKOV_MARGIN = 0.01  # The authors' value. It keeps the precision matrix positive definite.
+_MARKOV_COUPLING = (0.9, 1)  # The authors' range for φ, which makes neighbours depend strongly.
+
 
 def erdos_renyi(n_nodes: int = 20, p: float = 0.2, *, seed: Seed = None) -> Array:
     """Draw the adjacency of a connected graph whose edges have probability `p`."""
     from scipy.sparse.csgraph import connected_components
 
     rng = np.random.default_rng(seed)
-    for _ in range(10_000):
+    for _ in range(_MOST_DRAWS):
         upper = np.triu(rng.random((n_nodes, n_nodes)) < p, 1)
-        if connected_components(upper, directed=False)[0] == 1:
+        n_components, _ = connected_components(upper, directed=False)
+        if n_components == 1:
             return (upper | upper.T).astype(float)
     raise ValueError(f"No connected graph on {n_nodes} nodes was drawn: raise p={p}.")
 
@@ -87,7 +102,8 @@ def related_graphs(
         movable = np.flatnonzero(graph.any(axis=1) & free.any(axis=1))
         require(movable.size, "An empty or complete base cannot be rewired: use another.")
         node = rng.choice(movable)
-        old, new = (rng.choice(np.flatnonzero(m[node])) for m in (graph, free))
+        old = rng.choice(np.flatnonzero(graph[node]))
+        new = rng.choice(np.flatnonzero(free[node]))
         graph[node, new] = graph[new, node] = graph[node, old]
         graph[node, old] = graph[old, node] = 0
     return graphs
@@ -100,7 +116,7 @@ def graph_filter(shift: ArrayLike, taps: ArrayLike) -> Array:
     """
     S = np.asarray(shift, dtype=float)
     H = np.zeros_like(S)
-    for tap in np.asarray(taps, dtype=float).T[::-1]:
+    for tap in np.asarray(taps, dtype=float).T[::-1]:  # Horner's rule.
         H = H @ S + np.multiply.outer(tap, np.eye(S.shape[-1]))
     return H
 
@@ -121,8 +137,8 @@ def polynomial_covariance(
 def markov_covariance(shift: ArrayLike, *, seed: Seed = None) -> Array:
     """Return the inverse of (0.01 - smallest eigenvalue) I + φS, with φ on (0.9, 1)."""
     S = np.asarray(shift, dtype=float)
-    phi = np.random.default_rng(seed).uniform(0.9, 1, S.shape[:-2])
-    taps = np.stack([0.01 - np.linalg.eigvalsh(S)[..., 0], phi], axis=-1)
+    phi = np.random.default_rng(seed).uniform(*_MARKOV_COUPLING, S.shape[:-2])
+    taps = np.stack([_MARKOV_MARGIN - np.linalg.eigvalsh(S)[..., 0], phi], axis=-1)
     return np.linalg.inv(graph_filter(S, taps)).astype(float)
 
 
@@ -144,7 +160,8 @@ def sample_covariance(covariance: ArrayLike, n_samples: int, *, seed: Seed = Non
     Bartlett's decomposition skips the signals, so a million cost no more than ten.
     """
     require(n_samples >= 1, "n_samples must be at least 1.")
-    rng, root = np.random.default_rng(seed), _square_root(covariance)
+    rng = np.random.default_rng(seed)
+    root = _square_root(covariance)
     rank = np.arange(min(int(n_samples), root.shape[-1]))
     factor = np.tril(rng.standard_normal((*root.shape[:-1], len(rank))))
     lengths = rng.chisquare(n_samples - rank, (*root.shape[:-2], len(rank)))
@@ -171,7 +188,7 @@ def observed_block(matrices: ArrayLike, hidden: ArrayLike) -> Array:
     return np.delete(np.delete(np.asarray(matrices, dtype=float), nodes, -1), nodes, -2)
 
 
-# ---- 2. Scoring and drawing a recovery -----------------------------------------------
+# ---- 2. Scoring a recovery -----------------------------------------------------------
 
 
 def graph_error(truth: ArrayLike, estimate: ArrayLike) -> float:
@@ -180,7 +197,8 @@ def graph_error(truth: ArrayLike, estimate: ArrayLike) -> float:
     Every graph is first scaled to a largest entry of 1. An empty estimate scores 1.
     """
     true, found = comparable(truth, estimate)
-    return float(np.mean(((true - found) ** 2).sum((1, 2)) / (true**2).sum((1, 2))))
+    errors = ((true - found) ** 2).sum(axis=(1, 2)) / (true**2).sum(axis=(1, 2))
+    return float(errors.mean())
 
 
 def edge_scores(truth: ArrayLike, estimate: ArrayLike, threshold: float = 0.1) -> dict[str, float]:
@@ -189,7 +207,8 @@ def edge_scores(truth: ArrayLike, estimate: ArrayLike, threshold: float = 0.1) -
     An estimated edge counts when it exceeds `threshold` times its graph's largest.
     """
     true, found = comparable(truth, estimate)
-    real, claimed = np.triu(true > 0, 1), np.triu(found > threshold, 1)
+    real = np.triu(true > 0, 1)
+    claimed = np.triu(found > threshold, 1)
     hits = (real & claimed).sum()
     return {
         "precision": float(hits / max(claimed.sum(), 1)),
@@ -198,23 +217,27 @@ def edge_scores(truth: ArrayLike, estimate: ArrayLike, threshold: float = 0.1) -
     }
 
 
+# ---- 3. What a fit returns -----------------------------------------------------------
+
+
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Result:
-    """Graphs recovered by `solve` or `infer`.
+    """Graphs recovered by `solve` or `infer`. A field that a fit does not give is None.
 
     Attributes
     ----------
     graphs, lifting : (K, O, O) arrays
-        Adjacencies and the matrices P. `solve` keeps the program's scale. `infer` scales
-        each graph to a largest entry of 1, and gives P for a mean variance of 1.
+        Non-negative adjacencies and the matrices P. `solve` keeps the program's scale. `infer`
+        scales each graph to a largest entry of 1, and gives P for a mean variance of 1.
     objective, converged, history
         The last round's objective, whether all rounds converged, and each round's
-        `graphs`, `lifting`, `objective`, `iterations` and duality `gap`. For `infer`
-        these describe the convex fit, before any refinement.
+        `graphs`, `lifting`, `objective`, `iterations` and duality `gap`.
     settings : dict
-        The weights and options used. `infer` adds its `estimator`, "general" or "refined",
-        whether sampling alone `explained` the misfit, and a `residual` that is near 0 for
-        stationary signals.
+        From `solve`, the weights and options used. From `infer`, the `estimator`, the `shift`
+        and `filter` that it chose, its count of `hidden_nodes`, the share of the nodes'
+        dependence that this model accounts for (`fit`), whether sampling alone `explained`
+        the rest, a `residual` that is near 0 for stationary signals, and the
+        `effective_samples` that each table is worth.
     nodes, conditions : tuple
         The names of the nodes and of the graphs.
     hidden_scores : (O,) array, from `infer`
@@ -223,6 +246,13 @@ class Result:
         The share of resamples that selected each edge.
     warnings : tuple of str
         Reasons not to trust the graphs.
+    signs : (K, O, O) array, from `infer`
+        1 for a positive edge, -1 for a negative one, and 0 for none.
+    probability : (K, O, O) array, from `infer`
+        The chance of each edge, given the data and the model.
+    hidden_edges : (K, H, O) array, from `infer`
+        The non-negative weights from each hidden node that was found to the observed ones,
+        on the scale of `graphs`. H may be 0.
     """
 
     graphs: Array
@@ -236,7 +266,12 @@ class Result:
     hidden_scores: Array | None = None
     frequency: Array | None = None
     warnings: tuple[str, ...] = ()
-    _state: Any = None
+    _state: Any = None  # The fields of ADMM's `State`, in a plain tuple that any release can open.
+    signs: NDArray[Any] | None = None
+    probability: Array | None = None
+    hidden_edges: Array | None = None
+    _change: Array | None = None  # (O, O) chance that a pair is an edge in only some graphs.
+    _correlations: Array | None = None  # (2, K, O, O) as measured, and as the model has them.
 
     @property
     def hidden_neighbours(self) -> list[Any]:
@@ -247,108 +282,148 @@ class Result:
     def edges(self, threshold: float = 0.1) -> pd.DataFrame:
         """Return a row for each edge above `threshold` times its graph's largest.
 
-        `kind` is "shared" for an edge in every graph, "particular" for an edge in one of
-        several, and otherwise "partial".
+        The columns are `condition`, `source`, `target`, `weight`, `kind` and `sign`, then
+        `probability` and `frequency` if the result has them. An edge with a probability is
+        listed only if that exceeds one half. `kind` is "shared" for an edge in every graph,
+        "particular" for an edge in one of several, and otherwise "partial".
         """
-        import pandas as pd
+        return reports.edge_table(self, threshold)
 
-        kept = np.triu(unit_peak(self.graphs) > threshold, 1)
-        k, i, j = np.nonzero(kept)
-        count, nodes = kept.sum(axis=0)[i, j], pd.Series(self.nodes).to_numpy()
-        table = pd.DataFrame({"condition": pd.Series(self.conditions).to_numpy()[k]})
-        table = table.assign(source=nodes[i], target=nodes[j], weight=self.graphs[k, i, j])
-        table["kind"] = np.select(
-            [count == len(kept), count == 1], ["shared", "particular"], "partial"
-        )
-        return table if self.frequency is None else table.assign(frequency=self.frequency[k, i, j])
+    def differences(self, threshold: float = 0.9) -> pd.DataFrame:
+        """Return the pairs that are an edge in some conditions and not in others, surest first.
+
+        A pair is listed if the `probability` of that exceeds `threshold`. The other columns
+        are `source`, `target`, and the signed weight in each condition, as `weight_NAME`.
+        """
+        return reports.difference_table(self, threshold)
 
     def to_networkx(self, threshold: float = 0.1) -> dict[Any, nx.Graph]:
         """Return a networkx graph for each condition, with the columns of `edges`."""
-        import networkx as nx
+        return reports.networkx_graphs(self, threshold)
 
-        graphs = {name: nx.empty_graph(self.nodes) for name in self.conditions}
-        for row in self.edges(threshold).to_dict("records"):
-            graphs[row.pop("condition")].add_edge(row.pop("source"), row.pop("target"), **row)
-        return graphs
+    def plot(self, threshold: float = 0.1, *, positions: Any = None, kind: str = "auto") -> Figure:
+        """Draw the `edges` and the hidden nodes, telling shared edges from the others.
 
-    def plot(self, threshold: float = 0.1) -> Figure:
-        """Draw the graphs on one layout, telling shared edges from the others."""
-        graphs = self.graphs * (unit_peak(self.graphs) > threshold)
-        names = self.nodes if len(self.nodes) <= 40 else None
-        return plot_graphs(graphs, titles=self.conditions, names=names, mark_shared=True)
+        `positions` gives x and y by node name, as a dict or a DataFrame with a row for each
+        node. `kind` is "graph", or "matrix" with neighbours ordered side by side. "auto" draws
+        matrices above 40 nodes, unless there are positions. A negative edge bears a minus sign.
+        """
+        return result_plots.plot_result(self, threshold, positions, kind)
+
+    def plot_differences(
+        self, threshold: float = 0.9, *, positions: Any = None, kind: str = "auto"
+    ) -> Figure:
+        """Draw where each pair of `differences` is an edge and where not. See also `plot`."""
+        return result_plots.plot_differences(self, threshold, positions, kind)
+
+    def plot_fit(self) -> Figure:
+        """Draw each pair's measured correlation against the model's, with the sampling band."""
+        return result_plots.plot_fit(self)
+
+    def write_edges(self, path: str | Path, threshold: float = 0.1) -> None:
+        """Write `edges` as CSV or Excel, by the suffix of `path`. Every name stays text."""
+        storage.write_table(path, self.edges(threshold))
+
+    def save(self, path: str | Path) -> None:
+        """Write the whole result to an .npz file, which `load` reads with no pickle."""
+        fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        storage.save_fields(path, fields)
+
+    @classmethod
+    def load(cls, path: str | Path) -> Result:
+        """Read a result that `save` wrote."""
+        return cls(**storage.load_fields(path))
 
     def __repr__(self) -> str:
-        edges, lines = self.edges(), [f"Graphs: {len(self.graphs)}, nodes: {len(self.nodes)}"]
-        for name in self.conditions:
-            kinds = [row.kind for row in edges.itertuples() if row.condition == name]
-            lines.append(f"  {name}: {len(kinds)} edges, {kinds.count('shared')} shared by all, ")
-            lines[-1] += f"{kinds.count('particular')} particular to it"
-        if self.hidden_scores is not None:
-            near = ", ".join(map(str, self.hidden_neighbours)) or "none"
-            lines.append(f"Nodes that seem to neighbour a hidden one: {near}")
-        lines.append("Settings: " + ", ".join(f"{k}={v}" for k, v in self.settings.items()))
-        return "\n".join(lines + [f"Warning: {text}" for text in self.warnings])
+        return reports.summary(self)
 
     def _repr_html_(self) -> str:
         # Inside <pre>, MathJax leaves a name such as $x$ alone.
         return f'<pre style="white-space: pre-wrap">{html.escape(repr(self))}</pre>'
 
 
-def _cvxpy_solver(program: Program, **backend: Any) -> Callable[[Array], Round]:
+# ---- 4. The paper's program ----------------------------------------------------------
+
+_CLARABEL_STEP = 0.9  # Shorter than Clarabel's own, which can stall on badly scaled weights.
+_LEAST_OBJECTIVE = 1e-6  # An optimum of zero has no relative gap.
+
+
+def _cvxpy_terms(program: Program, edges: Any, A: list[Any], P: list[Any]) -> Iterator[Any]:
+    """Yield the terms of eq-joint-program in book/joint.ipynb, but for the edges' own costs.
+
+    `edges` holds the upper triangles of the adjacencies `A`, so each counts twice.
+    """
+    import cvxpy as cp
+
+    for k, C in enumerate(program.C):
+        S = cp.diag(cp.sum(A[k], axis=1)) - A[k] if program.laplacian else A[k]
+        R = (C @ S + P[k] - S @ C - P[k].T)[np.triu_indices(len(C), 1)]
+        yield program.mu[k] * (2 * cp.sum_squares(R) if program.squared else 2**0.5 * cp.norm(R))
+        if program.hidden == "group":
+            yield program.gamma[k] * cp.sum(cp.norm(P[k], axis=0))
+        elif program.hidden == "nuclear":
+            yield program.gamma[k] * cp.normNuc(P[k])
+    for k, m in itertools.combinations(range(len(A)), 2):
+        yield 2 * program.beta[k, m] * cp.norm1(edges[k] - edges[m])
+        if program.eta[k, m]:
+            yield program.eta[k, m] * cp.sum(cp.norm(cp.vstack([P[k], P[m]]), axis=0))
+
+
+def _cvxpy_scale(program: Program, A: list[Any]) -> Iterator[Any]:
+    """Yield the constraints on the degrees, which rule out the empty graph."""
+    import cvxpy as cp
+
+    fixed = np.isfinite(program.upper)
+    floored = (program.lower > 0) & ~fixed
+    for graph in A:
+        degrees = cp.sum(graph, axis=1)
+        if floored.any():
+            yield degrees[floored] >= program.lower[floored]
+        if fixed.any():
+            yield degrees[fixed] == program.upper[fixed]
+
+
+def _cvxpy_solver(program: Program) -> Callable[[Array], Round]:
     """State the program once. Return a function that solves it for the costs α W."""
     import cvxpy as cp
     from scipy import sparse
 
-    K, n = program.C.shape[:2]
+    K, n, _ = program.C.shape
     i, j = np.triu_indices(n, 1)
     # One unknown per edge, which `mirror` copies to both of its places in the matrix.
     places = (np.r_[i * n + j, j * n + i], np.tile(np.arange(len(i)), 2))
     mirror = sparse.csr_array((np.ones(2 * len(i)), places), shape=(n * n, len(i)))
-    edges, costs = cp.Variable((K, len(i)), nonneg=True), cp.Parameter((K, len(i)))
+    edges = cp.Variable((K, len(i)), nonneg=True)
+    costs = cp.Parameter((K, len(i)))
     A = [cp.reshape(mirror @ edges[k], (n, n), order="C") for k in range(K)]
-    hidden = program.hidden != NONE
-    P = [cp.Variable((n, n)) if hidden else cp.Constant(np.zeros((n, n))) for _ in A]
-    terms, constraints = [2 * cp.sum(cp.multiply(costs, edges))], []
-    capped = np.isfinite(program.upper)
-    for k, C in enumerate(program.C):
-        degrees = cp.sum(A[k], axis=1)
-        floored = (program.lower > 0) & ~capped
-        constraints += [degrees[floored] >= program.lower[floored]] if floored.any() else []
-        constraints += [degrees[capped] == program.upper[capped]] if capped.any() else []
-        S = cp.diag(degrees) - A[k] if program.laplacian else A[k]
-        R = (C @ S + P[k] - S @ C - P[k].T)[i, j]  # The lower triangle repeats this one.
-        misfit = 2 * cp.sum_squares(R) if program.squared else np.sqrt(2) * cp.norm(R)
-        terms.append(program.mu[k] * misfit)
-        if program.hidden == GROUP:
-            terms.append(program.gamma[k] * cp.sum(cp.norm(P[k], axis=0)))
-        elif program.hidden == NUCLEAR:
-            terms.append(program.gamma[k] * cp.normNuc(P[k]))
-    for k, m in itertools.combinations(range(K), 2):
-        terms.append(2 * program.beta[k, m] * cp.norm1(edges[k] - edges[m]))
-        if program.eta[k, m]:
-            terms.append(program.eta[k, m] * cp.sum(cp.norm(cp.vstack([P[k], P[m]]), axis=0)))
-    problem = cp.Problem(cp.Minimize(sum(terms)), constraints)
+    lifted = program.hidden != "none"
+    P = [cp.Variable((n, n)) if lifted else cp.Constant(np.zeros((n, n))) for _ in A]
+    terms = [2 * cp.sum(cp.multiply(costs, edges)), *_cvxpy_terms(program, edges, A, P)]
+    problem = cp.Problem(cp.Minimize(sum(terms)), list(_cvxpy_scale(program, A)))
 
     def solve_round(weights: Array) -> Round:
         costs.value = weights[:, i, j]
         try:
             with warnings.catch_warnings(action="ignore", category=UserWarning):  # Judged below.
-                problem.solve(**backend or {"solver": "CLARABEL", "max_step_fraction": 0.9})
+                problem.solve(solver="CLARABEL", max_step_fraction=_CLARABEL_STEP)
         except cp.SolverError as error:
             raise RuntimeError("cvxpy failed: lower mu, or use solver='admm'.") from error
         if problem.status not in ("optimal", "optimal_inaccurate"):
             raise RuntimeError(f"cvxpy ended {problem.status}: lower mu, or use solver='admm'.")
-        graphs, lifting = np.array([a.value for a in A]).clip(0), np.array([p.value for p in P])
-        # The solver's own optimum, against the objective evaluated at its answer.
-        gap = abs(problem.value - problem.solution.opt_val) / max(problem.value, 1e-6)
-        steps = problem.solver_stats.num_iters or 0
-        return Round(graphs, lifting, float(problem.value), steps, gap)
+        objective = float(problem.value)  # At the answer, unlike the solver's own `opt_val`.
+        return Round(
+            graphs=np.array([graph.value for graph in A]).clip(0),
+            lifting=np.array([lifting.value for lifting in P]),
+            objective=objective,
+            iterations=problem.solver_stats.num_iters or 0,
+            gap=abs(objective - problem.solution.opt_val) / max(objective, _LEAST_OBJECTIVE),
+        )
 
     return solve_round
 
 
 def solve(
-    covariances: ArrayLike,
+    covariances: Any,
     *,
     alpha: ArrayLike = 1.0,
     beta: ArrayLike = 5.0,
@@ -380,8 +455,8 @@ def solve(
 
     Parameters
     ----------
-    covariances : (K, O, O) array
-        One symmetric matrix per graph.
+    covariances : (K, O, O) array, or a list or dict of matrices
+        One symmetric matrix per graph. Labelled rows and columns are matched by name.
     alpha, gamma, mu : number, or one per graph
         Prices of edges, of columns of P, and of the residual. The defaults are the
         authors' for their second test case, and suit only its units.
@@ -413,21 +488,23 @@ def solve(
     >>> fit.graphs[0, 0].round(2).tolist()
     [0.0, 0.5, 0.5]
     """
-    choose("hidden", hidden, *HIDDEN)
+    choose("hidden", hidden, "group", "nuclear", "none")
     choose("residual", residual, "squared", "norm")
     choose("scale", scale, "first", "first_at_least", "degrees")
     choose("shift", shift, "adjacency", "laplacian")
     choose("solver", solver, "admm", "cvxpy")
-    for name, count in {"rounds": rounds, "max_iterations": max_iterations}.items():
-        require(isinstance(count, int | np.integer) and count > 0, f"Make {name} an integer ≥ 1.")
-    for name, number in {"delta": delta, "tolerance": tolerance}.items():
-        require(np.ndim(number) == 0 and 0 < number < np.inf, f"Make {name} one positive number.")
+    require_counts(rounds=rounds, max_iterations=max_iterations)
+    require_positive(delta=delta, tolerance=tolerance)
     if isinstance(covariances, np.ndarray) and covariances.ndim == 3:
         check_memory(covariances.shape[:2], solver, rounds)  # Before any copy is made.
-    C = symmetric_stack(covariances, "covariances")
-    check_memory(C.shape[:2], solver, rounds)
+    data = labelled_covariances(covariances)
+    C = data.matrices
+    K, n, _ = C.shape
+    check_memory((K, n), solver, rounds)
     require(C.any(axis=(1, 2)).all(), "A covariance is all zeros: leave that graph out.")
-    K, first = len(C), np.arange(C.shape[1]) == 0
+    require(start is None or start.graphs.shape == C.shape, "Pass a start of the same size.")
+
+    first = np.arange(n) == 0
     program = Program(
         C=C,
         beta=expand_weight("beta", beta, K, pairs=True),
@@ -436,32 +513,43 @@ def solve(
         mu=expand_weight("mu", mu, K),
         lower=np.where(first | (scale == "degrees"), 1.0, 0.0),
         upper=np.where(first & (scale == "first"), 1.0, np.inf),
-        hidden=HIDDEN.index(hidden),
+        hidden=hidden,
         squared=residual == "squared",
         laplacian=shift == "laplacian",
     )
     price = expand_weight("alpha", alpha, K)[:, None, None]
-    require(start is None or start.graphs.shape == C.shape, "Pass a start of the same size.")
-    admm = Admm(program, tolerance, max_iterations, start._state if start else None)
-    solve_round = admm.solve_round if solver == "admm" else _cvxpy_solver(program)
-    with blas().limit(limits=1), progress("solve") as admm.bar:
+    warm = State(*start._state) if start and start._state else None
+
+    with blas().limit(limits=1), progress("solve", rounds) as bar:
+        admm = Admm(program, tolerance, max_iterations, warm, tick=lambda: bar.update(0))
+        solve_round = admm.solve_round if solver == "admm" else _cvxpy_solver(program)
         history = [solve_round(price / (np.ones_like(C) + delta))]
         state = admm.state  # A later solve begins with its own first round, so keep that one.
         for _ in range(rounds - 1):
-            admm.bar.update()
+            bar.update()
             history.append(solve_round(price / (history[-1].graphs + delta)))
             if abs(history[-1].objective - history[-2].objective) < min_change:
                 break
+
     gap = np.max([step.gap for step in history])
+    converged = bool(gap <= tolerance)
     message = f"A round ended at a relative gap of {gap:.2g}, above {tolerance:g}. "
     message += "Raise max_iterations or tolerance, or use less extreme weights."
-    if not (converged := bool(gap <= tolerance)):
+    if not converged:
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
-    settings = dict(alpha=alpha, beta=beta, gamma=gamma, eta=eta, mu=mu, delta=delta)
-    settings |= dict(hidden=hidden, residual=residual, scale=scale, shift=shift)
-    outcome = (*history[-1][:3], converged, tuple(history), settings)
-    numbers = (tuple(range(C.shape[1])), tuple(range(K)))
-    return Result(*outcome, *numbers, warnings=() if converged else (message,), _state=state)
+    weights = dict(alpha=alpha, beta=beta, gamma=gamma, eta=eta, mu=mu, delta=delta)
+    return Result(
+        graphs=history[-1].graphs,
+        lifting=history[-1].lifting,
+        objective=history[-1].objective,
+        converged=converged,
+        history=tuple(history),
+        settings=dict(weights, hidden=hidden, residual=residual, scale=scale, shift=shift),
+        nodes=tuple(data.nodes),
+        conditions=tuple(data.conditions),
+        warnings=() if converged else (message,),
+        _state=tuple(state) if state else None,
+    )
 
 
 # ---- 5. Graphs with no weights to tune -----------------------------------------------

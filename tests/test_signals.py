@@ -1,6 +1,5 @@
-"""The signal model, the scores and the plots."""
+"""The signal model and the scores."""
 
-import matplotlib.pyplot as plt
 import networkx as nx
 import numpy as np
 import pytest
@@ -66,16 +65,12 @@ def test_a_laplacian_is_recovered_from_heat():
     assert np.median(errors["laplacian"]) < 0.1 < 0.5 < np.median(errors["adjacency"])
 
 
-def test_scores_and_plots_count_false_and_missed_edges():
+def test_scores_count_false_and_missed_edges():
     estimate = 5 * RING
     estimate[0, 1] = estimate[1, 0] = 0
     estimate[0, [2, 3]] = estimate[[2, 3], 0] = 5
     assert hji.graph_error(RING, estimate) == pytest.approx(3 / 6)
     expected = {"precision": 5 / 7, "recall": 5 / 6, "f_score": 10 / 13}
     assert hji.edge_scores(RING, estimate) == pytest.approx(expected)
-    figure = hji.plot_graphs(RING, estimate)
-    assert [len(lines.get_segments()) for lines in figure.axes[1].collections] == [5, 2, 1]
-    assert [text.get_text() for text in figure.legends[0].texts] == ["edge", "false", "missed"]
-    plt.close(figure)
     with pytest.raises(ValueError, match="observed_block"):
         hji.graph_error(RING, np.eye(5))

@@ -1,159 +1,262 @@
-"""The driver of ADMM."""
+"""The driver of ADMM: it sets ρ, speeds the steps up, and decides when to stop.
+
+Labels such as eq-solver-steps are those of the equations in book/solver.ipynb.
+The steps themselves are in admm_kernels.py, and the duality gap in admm_bounds.py.
+The constants here change how soon the gap closes, and not the optimum that it certifies.
+"""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
-from hji_support.admm_kernels import RELAXATION, compiled, split_blocks
+from hji_support.admm_bounds import lower_bound, norms, upper_bound
+from hji_support.admm_kernels import (
+    OF_D,
+    OF_P,
+    OF_R,
+    OF_S,
+    RELAXATION,
+    Iterate,
+    Penalties,
+    Ties,
+    iterate,
+    split_blocks,
+)
 from hji_support.checks import Array
-from hji_support.program import GROUP, NONE, NUCLEAR, TINY, Program, Round
+from hji_support.program import TINY, Program, Round
 
-if TYPE_CHECKING:
-    pass
+# The first ρ. Those of P and R are relative to ρ_S / spread², at which a block is as stiff as S.
+FIRST_RHO_S = 50  # Times O and an edge's price, so that a step moves an edge by a share of 1/O.
+FIRST_RHO_P = 1e4  # Stiff, since most columns of P end at zero.
+FIRST_RHO_R = 1e6  # Stiffer still, since a good fit leaves almost no residual.
+LEAST_SPREAD = 1e-6  # Of the largest eigenvalue. White noise would otherwise have none.
+
+# The range of ρ, in the same relative units.
+RHO_P_RANGE = (1e-3, 1e5)  # A P of zero would otherwise drive its ρ up without end.
+RHO_R_RANGE = (1e-12, 1e12)  # Beyond this, the sums in eq-solver-multiplier lose their digits.
+RHO_P_FROZEN = 1e16  # With no lifting, the projection must not move P either.
+RHO_D_FIXED = 1000  # Times ρ_S / O. A degree that is tied exactly should hardly give way.
+RHO_D_FLOORED = 3  # A degree that only has a floor is mostly free, and should follow S.
+
+# Retuning ρ.
+RETUNE_GROWTH = 1.5  # Each retuning comes this much later, so that ρ settles and ADMM converges.
+RETUNE_LIMIT = 10  # The most that one retuning may multiply or divide ρ by.
+SIZE_BIAS = np.array([[2.5], [1], [1]])  # For S, P and R: sparse edges do best a little stiffer.
+MOVEMENT_SHARE = 0.7  # How much recent movement counts against size, in a geometric mean.
+MOVEMENT_RANGE = (1e-3, 1e3)  # A block that stood still gives a ratio that means nothing.
+
+# Anderson acceleration.
+CHUNK = 10  # Compiled steps between visits to Python, which cost about as much as a few steps.
+MEMORY = 6  # Points that are mixed. Each costs two copies of the whole state.
+HARM = 4  # A mixture did harm if it doubled the move, whose square this compares.
+RIDGE = 1e-6  # Relative to the last move. Nearly parallel moves would give wild mixtures.
+ROUNDING_RIDGE = 1e-14  # Relative to the largest move, so that the solve is never singular.
+
+# The duality gap.
+CHECK_SHARE = 1 / 16  # A check costs several steps, so let the count grow by this share first.
+STEPS_PER_DIGIT = 10  # The gap seldom falls tenfold in fewer steps, so no check comes sooner.
+PRICE_FLOOR = 1e-3  # Of the objective per unit of edge weight: see `lower_bound`.
+LEAST_OBJECTIVE = 1e-6  # Of an edge's price. An optimum of zero has no relative gap.
 
 
-def norms(blocks: Array, leading: int = 1) -> Array:
-    flat = blocks.reshape(*blocks.shape[:leading], -1)
-    return np.sqrt(np.vecdot(flat, flat))
+class State(NamedTuple):
+    """Where ADMM stands, in a form that holds for any ρ: z = x + slope / ρ."""
+
+    x: Array  # The prox's point.
+    slope: Array  # Its multipliers, a subgradient of the penalties there.
+    rho: Array  # (4, K).
 
 
-def _extrapolate(past: list[tuple[Array, Array]]) -> Array:
-    """Anderson acceleration: mix recent points so that their moves nearly cancel."""
-    points, moves = (np.array(part) for part in zip(*past, strict=True))
-    gram = moves @ moves.T
-    if len(past) > 2 and gram[-1, -1] > 4 * gram[-2, -2]:  # The last mixture did harm.
-        past.clear()
-        return points[-2]
-    ridge = (1e-6 * gram[-1, -1] + 1e-14 * gram.max() + TINY) * np.eye(len(past))
-    mix = np.linalg.solve(gram + ridge, np.ones(len(past)))
-    return mix / mix.sum() @ points
+class Anderson:
+    """Mixes recent points so that their moves nearly cancel (eq-solver-anderson)."""
+
+    def __init__(self) -> None:
+        self.points: list[Array] = []
+        self.moves: list[Array] = []
+
+    def extrapolate(self, point: Array, move: Array) -> Array:
+        """Remember that `move` led to `point`, and return where to go on from."""
+        self.points = [*self.points, point][-MEMORY:]
+        self.moves = [*self.moves, move][-MEMORY:]
+        moves = np.array(self.moves)
+        gram = moves @ moves.T
+        if len(gram) > 2 and gram[-1, -1] > HARM * gram[-2, -2]:
+            before = self.points[-2]
+            self.points = []
+            self.moves = []
+            return before
+        ridge = RIDGE * gram[-1, -1] + ROUNDING_RIDGE * gram.max() + TINY
+        mix = np.linalg.solve(gram + ridge * np.eye(len(gram)), np.ones(len(gram)))
+        return mix / mix.sum() @ np.array(self.points)
+
+
+def penalties(program: Program) -> Penalties:
+    """Return the f of eq-solver-split, in the form that the compiled prox takes."""
+    unaffordable = np.full_like(program.gamma, np.inf)
+    return Penalties(
+        beta=program.beta,
+        eta=program.eta,
+        mu=program.mu,
+        lower=program.lower,
+        upper=program.upper,
+        squared=program.squared,
+        laplacian=program.laplacian,
+        column_price=program.gamma if program.hidden == "group" else unaffordable,
+        singular_price=program.gamma if program.hidden == "nuclear" else None,
+    )
+
+
+def factorise(program: Program, powers: Array, V: Array, rho: Array) -> Ties:
+    """Work out all of eq-solver-multiplier and eq-solver-degrees that depends only on C and ρ."""
+    n = powers.shape[1]
+    stiffness = 1 / (4 / rho[OF_P] + 1 / rho[OF_R])[:, None, None]
+    gaps = powers[:, :, None] - powers[:, None]
+    gain = 1 / (rho[OF_S, :, None, None] + stiffness * gaps**2)
+
+    # How the degrees of S respond to a force on each of them.
+    u = V.sum(axis=1)[:, :, None]
+    response = V @ (gain * u * u.mT + gain @ u**2 * np.eye(n)) @ V.mT / 2
+    tied = n if program.laplacian else int(program.lower.sum())  # The others need no multiplier.
+    give = np.eye(tied) / rho[OF_D, :, None, None]
+    balance = np.zeros_like(V)
+    balance[:, :tied, :tied] = np.linalg.inv(response[:, :tied, :tied] + give)
+    return Ties(powers, V, gain, balance)
 
 
 class Admm:
-    """Steers the kernels: it sets ρ, measures the duality gap and remembers its state."""
+    """Solves the rounds of one program, each from the `state` in which the last ended."""
 
-    bar: Any
-
-    def __init__(self, program: Program, tolerance: float, limit: int, state: Any) -> None:
-        self.program, self.tolerance, self.limit, self.state = program, tolerance, limit, state
-        self.K, self.n = program.C.shape[:2]
-        self.lam, V = np.linalg.eigh(program.C)
+    def __init__(
+        self,
+        program: Program,
+        tolerance: float,
+        max_steps: int,
+        state: State | None,
+        tick: Callable[[], object],
+    ) -> None:
+        self.program = program
+        self.tolerance = tolerance
+        self.max_steps = max_steps
+        self.state = state
+        self.tick = tick
+        self.penalties = penalties(program)
+        self.K, self.n, _ = program.C.shape
+        self.powers, V = np.linalg.eigh(program.C)
         self.V = np.ascontiguousarray(V)
         # How much residual one unit of S typically makes.
-        self.spread = np.maximum(self.lam.std(axis=1), 1e-6 * abs(self.lam).max(axis=1))
+        least = LEAST_SPREAD * abs(self.powers).max(axis=1)
+        self.spread = np.maximum(self.powers.std(axis=1), least)
 
-    def prepare(self, rho: Array) -> tuple[Array, tuple[Array, ...]]:
-        """Bring ρ into a safe range. Return it for every entry, and what `_project` needs."""
-        p, n, V = self.program, self.n, self.V
-        unit = rho[0] / self.spread**2
-        rho[1] = 1e16 * unit if p.hidden == NONE else rho[1].clip(1e-3 * unit, 1e5 * unit)
-        rho[2] = np.where(p.squared | (p.mu == 0), 2 * p.mu, rho[2]).clip(1e-12 * unit, 1e12 * unit)
-        rho[3] = rho[0] / n * (1000 if p.laplacian or p.upper[0] == 1 else 3)
-        stiffness = 1 / (4 / rho[1] + 1 / rho[2])[:, None, None]
-        gaps = self.lam[:, :, None] - self.lam[:, None]
-        gain, u = 1 / (rho[0, :, None, None] + stiffness * gaps**2), V.sum(axis=1)[:, :, None]
-        response = V @ (gain * u * u.mT + gain @ u**2 * np.eye(n)) @ V.mT / 2
-        m = n if p.laplacian else int(p.lower.sum())  # The degrees that are tied.
-        balance = np.zeros_like(V)
-        balance[:, :m, :m] = np.linalg.inv(response[:, :m, :m] + np.eye(m) / rho[3, :, None, None])
-        sizes = np.repeat([n * n, n * n, n * n, n], self.K)
-        return np.repeat(rho.ravel(), sizes), (self.lam, V, gain, balance)
+    def price_unit(self, costs: Array) -> float:
+        """Return the price of a cheap edge or, if edges are free, of whatever is not."""
+        edge = costs.min(axis=(1, 2)).max()
+        return edge or self.program.beta.max() or (self.program.mu * self.spread).max() or 1
 
-    def feasible(self, x: Array, costs: Array) -> tuple[Array, Array, float]:
-        """Turn an iterate into feasible graphs and liftings, with their objective."""
-        p, eye = self.program, np.eye(self.n)
-        S, P, R, _ = split_blocks(x, self.K, self.n)
-        A = S * (1 - eye)
-        A += (A.sum(axis=2)[:, p.lower > 0] == 0).any(axis=1)[:, None, None] * (1 - eye)
-        degree = A.sum(axis=2)[:, p.lower > 0].min(axis=1)[:, None, None]
-        stretch = 1 / (degree if p.upper[0] == 1 else degree.clip(max=1))
-        A, P = A * stretch, P * stretch
-        half = p.C @ (A - p.laplacian * A.sum(axis=2)[:, None] * eye) + P
-        actual, options = half - half.mT, []
-        # Either leave the residual as it is, or let P absorb its excess over R.
-        for lifting, left in [(P, actual), (P - (actual - R) / 2, R)][: 1 + (p.hidden != NONE)]:
-            value = p.mu @ norms(left) ** (1 + p.squared)
-            if p.hidden == NUCLEAR:
-                value += p.gamma @ np.linalg.svdvals(lifting).sum(axis=1)
-            else:
-                squares = (lifting**2).sum(axis=1)
-                value += p.gamma @ np.sqrt(squares).sum(axis=1)
-                value += np.vdot(p.eta, np.sqrt(squares + squares[:, None]).sum(axis=2)) / 2
-            options.append((value, lifting))
-        value, P = min(options, key=lambda option: option[0])
-        fused = sum(p.beta[k, :k] @ abs(A[:k] - A[k]).sum(axis=(1, 2)) for k in range(self.K))
-        return A, P, float(value + fused + np.vdot(costs, A))
+    def cold_state(self, unit: float) -> State:
+        """Return z = 0, with a first ρ for eq-solver-prox that suits the units of C."""
+        ratios = np.ones((4, self.K))
+        ratios[OF_P] = FIRST_RHO_P / self.spread**2
+        ratios[OF_R] = FIRST_RHO_R / self.spread**2
+        origin = np.zeros(self.K * self.n * (3 * self.n + 1))
+        return State(x=origin, slope=origin, rho=FIRST_RHO_S * self.n * unit * ratios)
 
-    def lower_bound(self, dual: Array, slope: Array, costs: Array, floor: float) -> float:
-        """Shrink the ties' multipliers until no price is exceeded, and return their value.
-
-        The prox's own multipliers, `slope`, exceed no price. No shrinking reaches a price
-        of zero, so a price under `floor` counts as `floor`.
-        """
-        p, K, n = self.program, self.K, self.n
-        S, P, R, d = split_blocks(dual, K, n)
-        force = S.diagonal(axis1=1, axis2=2) if p.laplacian else -d
-        wrong_sign = np.minimum(force, 0) * np.isinf(p.upper)
-        # By Moreau's identity, a multiplier's prox is its excess over the prices.
-        prox = compiled()(dual, 0, np.ones((4, K)), costs, p._replace(hidden=NONE), self.ties)[1]
-        over_S = split_blocks(prox, K, n)[0] - (wrong_sign[:, None] + wrong_sign[:, :, None]) / 2
-        if p.hidden == NUCLEAR:
-            over_P = np.linalg.svdvals(P)[:, 0] - p.gamma
+    def safe_rho(self, wanted: Array) -> Array:
+        """Return the nearest ρ for which eq-solver-multiplier stays accurate."""
+        program = self.program
+        rho = wanted.copy()
+        unit = rho[OF_S] / self.spread**2
+        if program.hidden == "none":
+            rho[OF_P] = RHO_P_FROZEN * unit
         else:
-            allowed = np.maximum(
-                np.linalg.norm(split_blocks(slope, K, n)[1], axis=1), p.gamma[:, None]
-            )
-            over_P = (np.linalg.norm(P, axis=1) - allowed).max(axis=1) * (p.hidden == GROUP)
-        over_R = (norms(R) - p.mu) * (not p.squared)
-        prices = np.maximum([p.gamma + p.eta.sum(axis=1) / np.sqrt(2), p.mu], floor / self.spread)
-        worst_S = (over_S * (1 - np.eye(n)) / np.maximum(costs, floor)).max()
-        shrink = 1 + max(worst_S, ([over_P, over_R] / prices).max())
-        curvature = 4 * np.maximum(p.mu, 1e-6 * floor / self.spread**2)
-        quadratic = p.squared * (norms(R) ** 2 / curvature).sum()
-        return float(((force - wrong_sign) @ p.lower).sum() / shrink - quadratic / shrink**2)
+            rho[OF_P] = rho[OF_P].clip(*np.outer(RHO_P_RANGE, unit))
+        quadratic = program.squared | (program.mu == 0)  # Its best ρ is its curvature, 2μ.
+        rho[OF_R] = np.where(quadratic, 2 * program.mu, rho[OF_R])
+        rho[OF_R] = rho[OF_R].clip(*np.outer(RHO_R_RANGE, unit))
+        exact = program.laplacian or program.first_degree_is_fixed
+        rho[OF_D] = rho[OF_S] / self.n * (RHO_D_FIXED if exact else RHO_D_FLOORED)
+        return rho
 
-    def rebalance(self, x: Array, y: Array, slope: Array) -> Array:
-        """Set each ρ from how far its multiplier moved against its variable, and their sizes."""
-        old_x, old_slope, rho = self.state
-        parts = np.array([x, y, slope, x - old_x, slope - old_slope])[:, : -self.K * self.n]
-        size_x, size_y, size_slope, moved, turned = norms(parts.reshape(5, 3, self.K, -1), 3) + TINY
-        target = np.array([[2.5], [1], [1]]) * size_slope / np.maximum(size_x, size_y)
-        target[:2] *= (turned / moved / target).clip(1e-3, 1e3)[:2] ** 0.7
-        return np.vstack([target.clip(rho[:3] / 10, rho[:3] * 10), rho[3]])
+    def retuned_rho(self, before: State, now: State, y: Array) -> Array:
+        """Set each block's ρ by its multiplier against its variable (eq-solver-rho)."""
+
+        def size(point: Array) -> Array:
+            matrices = point[: -self.K * self.n].reshape(3, self.K, -1)
+            return norms(matrices, 2) + TINY
+
+        target = SIZE_BIAS * size(now.slope) / np.maximum(size(now.x), size(y))
+        movement = size(now.slope - before.slope) / size(now.x - before.x)
+        correction = (movement / target).clip(*MOVEMENT_RANGE) ** MOVEMENT_SHARE
+        target[:OF_R] *= correction[:OF_R]
+        rho = now.rho.copy()
+        rho[:OF_D] = target.clip(rho[:OF_D] / RETUNE_LIMIT, rho[:OF_D] * RETUNE_LIMIT)
+        return rho
+
+    def entry_by_entry(self, rho: Array) -> Array:
+        """Return ρ for each entry of a flat point."""
+        sizes = [self.n**2, self.n**2, self.n**2, self.n]
+        return np.repeat(rho.ravel(), np.repeat(sizes, self.K))
+
+    def certify(self, now: State, dual: Array, costs: Array, ties: Ties, steps: int) -> Round:
+        """Return the feasible point that `now` leads to, with its gap (eq-solver-gap)."""
+        K, n = self.K, self.n
+        best = upper_bound(self.program, split_blocks(now.x, K, n), costs)
+        # By Moreau's identity, the prox of a multiplier at ρ = 1 is its excess over the prices.
+        excess = iterate(dual, 0, np.ones_like(now.rho), costs, self.penalties, ties).x
+        bound = lower_bound(
+            self.program,
+            costs,
+            dual=split_blocks(dual, K, n),
+            slope=split_blocks(now.slope, K, n),
+            edge_excess=split_blocks(excess, K, n).S,
+            floor=PRICE_FLOOR * best.objective / best.graphs.sum() + TINY,
+            spread=self.spread,
+        )
+        scale = max(bound, LEAST_OBJECTIVE * self.price_unit(costs))
+        gap = (best.objective - max(bound, 0)) / scale
+        lifting = -best.lifting if self.program.laplacian else best.lifting
+        return Round(best.graphs, lifting, best.objective, steps, float(gap))
 
     def solve_round(self, costs: Array) -> Round:
-        """Iterate, ten steps at a time, until the duality gap is within the tolerance."""
-        p, K, n, iterate = self.program, self.K, self.n, compiled()
-        unit = costs.min(axis=(1, 2)).max() or p.beta.max() or (p.mu * self.spread).max() or 1
-        if self.state is None:
-            ratios = [np.ones(K), 1e4 / self.spread**2, 1e6 / self.spread**2, np.ones(K)]
-            self.state = (np.zeros(K * n * (3 * n + 1)), 0, 50 * n * unit * np.array(ratios))
-        x, slope, rho = self.state
-        y, steps, retune, check = x, 0, 0.0, 0.0
+        """Repeat eq-solver-steps for the edge costs α W, until the gap is within tolerance."""
+        now = self.state or self.cold_state(self.price_unit(costs))
+        tuned = now  # The state at the last retuning.
+        reached: Iterate | None = None
+        steps = 0
+        next_retuning = 0.0
+        next_check = 0.0
         while True:
-            if steps >= retune:  # Ever more rarely, so that ρ settles.
-                rho = self.rebalance(x, y, slope) if steps else rho.copy()
-                each, self.ties = self.prepare(rho)
-                z, self.state, retune = x + slope / each, (x, slope, rho), 1.5 * steps
-                past: list[tuple[Array, Array]] = []
-            chunk = min(10, self.limit - steps)
-            reached, x, y = iterate(z, chunk, rho, costs, p, self.ties)
-            steps, slope = steps + chunk, each * (reached - x)
-            self.bar.update(chunk)
-            if steps >= min(check, self.limit):
-                A, P, value = self.feasible(x, costs)
-                dual = slope + each * (y - x)
-                bound = self.lower_bound(dual, slope, costs, 1e-3 * value / A.sum() + TINY)
-                gap = (value - max(bound, 0)) / max(bound, 1e-6 * unit)
-                if gap <= self.tolerance or steps == self.limit or np.isnan(gap):
+            if steps >= next_retuning:
+                wanted = now.rho if reached is None else self.retuned_rho(tuned, now, reached.y)
+                rho = self.safe_rho(wanted)
+                ties = factorise(self.program, self.powers, self.V, rho)
+                each_rho = self.entry_by_entry(rho)
+                z = now.x + now.slope / each_rho
+                anderson = Anderson()
+                tuned = now
+                next_retuning = RETUNE_GROWTH * steps
+
+            chunk = min(CHUNK, self.max_steps - steps)
+            reached = iterate(z, chunk, rho, costs, self.penalties, ties)
+            now = State(x=reached.x, slope=each_rho * (reached.z - reached.x), rho=rho)
+            disagreement = reached.y - reached.x
+            steps += chunk
+            self.tick()
+
+            if steps >= min(next_check, self.max_steps):
+                dual = now.slope + each_rho * disagreement
+                found = self.certify(now, dual, costs, ties, steps)
+                if found.gap <= self.tolerance or steps == self.max_steps or np.isnan(found.gap):
                     break
-                check = steps + max(steps / 16, 10 * np.log10(gap / self.tolerance) + 1)
-            reached += RELAXATION * (y - x)
-            past = [*past[-5:], (reached, (reached - z) * np.sqrt(each))]
-            z = _extrapolate(past)
-        if not np.isfinite(value):
+                digits = np.log10(found.gap / self.tolerance)
+                next_check = steps + max(CHECK_SHARE * steps, STEPS_PER_DIGIT * digits + 1)
+
+            moved = reached.z + RELAXATION * disagreement
+            z = anderson.extrapolate(moved, move=(moved - z) * np.sqrt(each_rho))
+
+        if not np.isfinite(found.objective):
             raise RuntimeError("ADMM overflowed: rescale the covariances, or lower the weights.")
-        self.state = (x, slope, rho)
-        return Round(A, -P if p.laplacian else P, value, steps, float(gap))
+        self.state = now
+        return found

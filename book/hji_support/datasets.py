@@ -4,21 +4,17 @@ from __future__ import annotations
 
 import os
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from hji_support.checks import Array, require
 
-if TYPE_CHECKING:
-    pass
-
-
-_SOURCES = {
-    "students": "https://raw.githubusercontent.com/reysam93/hidden_joint_inference/"
+STUDENTS = 32
+STUDENTS_ADDRESS = (  # Pinned to a commit, so that the files cannot change.
+    "https://raw.githubusercontent.com/reysam93/hidden_joint_inference/"
     "fa6c43a020abeb94ecef5f87ba6a9039703621be/data/student_networks/"
-}
-_STUDENT_FILES = {
+)
+STUDENT_FILES = {  # With the SHA-256 of each.
     "as7.net.txt": "9fbec18765c16bae504a0e9e7fef9d9340b710dc4eb0fbe46e5952fd9eabbd3b",
     "as9.net.txt": "4c3689b8341fbf8a023df50ee3c26cda86abf5ef1bf19cadf06e7b9a99187331",
     "as12.net.txt": "bf0f505a073d6c036dff483a85b95558201295899f137e2ecb85641bd1b0b634",
@@ -52,9 +48,9 @@ def load_students() -> Array:
     The data are from the Pajek collection of Batagelj and Mrvar. Two students are
     joined when either named the other.
     """
-    graphs = np.zeros((3, 32, 32))
-    for graph, (name, sha256) in zip(graphs, _STUDENT_FILES.items(), strict=True):
-        path = fetch(f"students/{name}", _SOURCES["students"] + name, sha256)
-        i, j = np.loadtxt(path, dtype=int, usecols=(0, 1)).T - 1
+    graphs = np.zeros((len(STUDENT_FILES), STUDENTS, STUDENTS))
+    for graph, (name, sha256) in zip(graphs, STUDENT_FILES.items(), strict=True):
+        path = fetch(f"students/{name}", STUDENTS_ADDRESS + name, sha256)
+        i, j = np.loadtxt(path, dtype=int, usecols=(0, 1)).T - 1  # The files count from 1.
         graph[i, j] = graph[j, i] = i != j
     return graphs

@@ -1,4 +1,4 @@
-"""Figures of graphs and matrices."""
+"""The figures that the chapters draw: true and recovered graphs, matrices, and sliders."""
 
 from __future__ import annotations
 
@@ -11,45 +11,43 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hji_support.checks import Array, require
+from hji_support.checks import Array, Mask, comparable, require, unit_peak
+from hji_support.drawing import Panel, add_legend, draw_edges, draw_nodes, panel_grid
+from hji_support.layouts import among_neighbours, given_layout, spring_layout
+from hji_support.reports import graph_label
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-
-#: The palette of Okabe and Ito, which colour-blind readers can tell apart.
-COLORS = {
-    "blue": "#0072B2", "red": "#D55E00", "green": "#009E73", "orange": "#E69F00",
-    "purple": "#CC79A7", "sky": "#56B4E9", "grey": "#777777", "black": "#000000",
-}  # fmt: skip
+MOST_PAIRED = 6  # Each estimate stands beneath its truth up to this many, which fill a screen.
+FRAME_DPI = 80  # A slider stores every frame in the notebook, so each must be small.
 
 
-def unit_peak(graphs: ArrayLike) -> Array:
-    """Return a stack in which each graph's largest entry is 1."""
-    stack = np.array(graphs, dtype=float, ndmin=3)
-    return stack / np.maximum(stack.max(axis=(1, 2), keepdims=True), 1e-300)
+def graph_panels(titles: Sequence[str], weights: Array, hidden: Mask, shared: bool) -> list[Panel]:
+    """Sort each graph's edges into plain ones, hidden ones and, with `shared`, the rarer ones."""
+    outside = hidden | hidden[:, None]
+    rare = ~weights.all(axis=0) & ~outside & shared
+    kinds = {"edge": ~outside & ~rare, "not in all graphs": rare, "hidden edge": outside}
+    return [
+        Panel(title, graph, {kind: mask & (graph != 0) for kind, mask in kinds.items()})
+        for title, graph in zip(titles, weights, strict=True)
+    ]
 
 
-def comparable(truth: ArrayLike, estimate: ArrayLike) -> tuple[Array, Array]:
-    true, found = unit_peak(truth), unit_peak(estimate)
-    message = f"Shapes {true.shape} and {found.shape} differ: apply observed_block."
-    require(true.shape == found.shape, message)
-    require(true.any(axis=(1, 2)).all(), "A true graph has no edge to score against.")
-    return true, found
-
-
-def _panels(titles: Sequence[Any], rows: int = 1) -> tuple[Figure, Any]:
-    """Return a figure and its flat axes, three to a row unless `rows` is set."""
-    import matplotlib.pyplot as plt
-
-    rows = rows if rows > 1 or len(titles) <= 4 else -(-len(titles) // 3)
-    columns = -(-len(titles) // rows)
-    size = (max(3 * columns, 4.5), 3 * rows + 0.3)
-    figure, axes = plt.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False)
-    for ax, title in zip(axes.flat, [*titles, *[""] * axes.size], strict=False):
-        ax.set_axis_off()
-        ax.set_title(str(title), fontsize=11, parse_math=False)
-    return figure, axes.ravel()[: len(titles)]
+def _estimate_panels(true: Array, estimates: Array, hidden: Mask, threshold: float) -> list[Panel]:
+    """Sort each estimate's pairs into true, false and missed edges."""
+    observed = np.ix_(~hidden, ~hidden)
+    panels = []
+    for k, estimate in enumerate(estimates):
+        truth = true[k % len(true)]
+        comparable(truth[observed], estimate)
+        real = (truth > 0) & ~hidden & ~hidden[:, None]
+        weights = np.zeros_like(truth)
+        weights[observed] = estimate.clip(0)
+        kept = weights > threshold
+        kinds = {"edge": real & kept, "false": kept & ~real, "missed": real & ~kept}
+        panels.append(Panel(f"Recovered {k}", weights, kinds))
+    return panels
 
 
 def plot_graphs(
@@ -61,6 +59,7 @@ def plot_graphs(
     names: Sequence[Any] | None = None,
     threshold: float = 0.1,
     mark_shared: bool = False,
+    positions: Any = None,
 ) -> Figure:
     """Draw `graphs` on one layout, and beneath them an `estimate` of their observed part.
 
@@ -68,53 +67,33 @@ def plot_graphs(
     squares. In the estimate, false edges are red and dashed, and missed ones black and
     dotted. One true graph may stand against several estimates. `titles` name the
     panels in reading order, and `names` the nodes. `threshold` is as in `edge_scores`.
-    `mark_shared` tells the edges in all of `graphs` from the others.
+    `mark_shared` tells the edges in all of `graphs` from the others. `positions` is as
+    in `Result.plot`, keyed by `names` or else by number. It may leave out hidden nodes.
     """
-    import networkx as nx
-    from matplotlib.collections import LineCollection
-    from matplotlib.lines import Line2D
+    true = unit_peak(graphs).clip(0)
+    K, N, _ = true.shape
+    unseen = np.isin(np.arange(N), hidden)
+    panels = graph_panels([graph_label(k) for k in range(K)], true, unseen, mark_shared)
+    if estimate is not None:
+        panels += _estimate_panels(true, unit_peak(estimate), unseen, threshold)
+    given = [] if titles is None else list(titles)
+    require(len(given) <= len(panels), f"Give at most {len(panels)} titles, one for each panel.")
 
-    true = unit_peak(graphs)
-    unseen = np.isin(np.arange(true.shape[1]), hidden)
-    outside = unseen | unseen[:, None]
-    rare = ~(true > 0).all(axis=0) & ~outside & mark_shared
-    kinds = {"edge": ~outside & ~rare, "not in all graphs": rare, "hidden edge": outside}
-    panels = [(S, {kind: mask & (S > 0) for kind, mask in kinds.items()}) for S in true]
-    default = [f"Graph {k + 1}" for k in range(len(true))]
-    for k, block in enumerate([] if estimate is None else unit_peak(estimate)):
-        S = np.zeros(outside.shape)
-        S[np.ix_(~unseen, ~unseen)] = comparable(true[0][np.ix_(~unseen, ~unseen)], block)[1][0]
-        real, kept = (true[k % len(true)] > 0) & ~outside, S > threshold
-        panels.append((S, {"edge": real & kept, "false": kept & ~real, "missed": real & ~kept}))
-        default.append(f"Recovered {k + 1}")
-    styles = {
-        "edge": ("blue", "-"), "hidden edge": ("grey", "-."), "not in all graphs": ("orange", "--"),
-        "false": ("red", "--"), "missed": ("black", ":"),
-    }  # fmt: skip
-    # Unjoined pairs get a long spring, which keeps isolated nodes on the page.
-    lengths = np.where(true.max(axis=0) > 0, 1, 4.0) * (1 - np.eye(len(unseen)))
-    xy = np.array(list(nx.kamada_kawai_layout(nx.from_numpy_array(lengths)).values()))
-    paired = len(panels) == 2 * len(true) > 2
-    figure, axes = _panels([*(titles or []), *default[len(titles or []) :]], 1 + paired)
-    legend = {}
-    for ax, (S, kinds) in zip(axes, panels, strict=True):
-        for kind, mask in kinds.items():
-            color, dashes = COLORS[styles[kind][0]], styles[kind][1]
-            if len(ends := np.argwhere(np.triu(mask, 1))):
-                widths = 1.2 if kind == "missed" else 0.5 + 1.5 * S[*ends.T]
-                lines = LineCollection(list(xy[ends]), colors=color, ls=dashes, lw=widths)
-                ax.add_collection(lines)
-                legend[kind] = Line2D([], [], color=color, ls=dashes)
-        ax.plot(*xy[~unseen].T, "o", ms=6, color="#333333", mec="white")
-        if unseen.any():
-            (legend["hidden node"],) = ax.plot(*xy[unseen].T, "s", ms=9, mfc="white", mec="k")
-        for name, (x, y), out in zip([] if names is None else names, xy, unseen, strict=False):
-            box = {"fc": "w", "lw": 1.5 if out else 0.4, "boxstyle": "square" if out else "round"}
-            ax.text(x, y, str(name), ha="center", va="center", size=8, bbox=box, parse_math=False)
-        ax.margins(0.1)
-    if len(legend) > 1:
-        options = {"ncols": 3 if len(axes) < 3 else 6, "frameon": False}
-        figure.legend(legend.values(), legend, loc="outside lower center", **options)
+    if positions is None:
+        xy = spring_layout(true.any(axis=0))
+    else:
+        keys = list(range(N) if names is None else names)
+        require(len(keys) == N, f"Give {N} names, one for each node, hidden ones included.")
+        xy = among_neighbours(given_layout(positions, keys, unseen), true.max(axis=0))
+
+    paired = len(panels) == 2 * K and K <= MOST_PAIRED and K > 1
+    headings = given + [panel.title for panel in panels[len(given) :]]
+    figure, axes = panel_grid(headings, columns=K if paired else None)
+    handles = {}
+    for ax, panel in zip(axes, panels, strict=True):
+        handles |= draw_edges(ax, panel, xy)
+        handles |= draw_nodes(ax, xy, unseen, names, on_map=positions is not None)
+    add_legend(figure, handles)
     return figure
 
 
@@ -127,7 +106,7 @@ def plot_matrices(matrices: Mapping[str, ArrayLike], *, rescale: bool = False) -
     if rescale:
         arrays = [matrix / (abs(matrix).max() or 1) for matrix in arrays]
     limit = max(abs(matrix).max() for matrix in arrays) or 1
-    figure, axes = _panels(list(matrices))
+    figure, axes = panel_grid(list(matrices))
     for ax, matrix in zip(axes, arrays, strict=True):
         image = ax.imshow(matrix, cmap="RdBu", vmin=-limit, vmax=limit)
         ax.set_axis_on()
@@ -136,26 +115,31 @@ def plot_matrices(matrices: Mapping[str, ArrayLike], *, rescale: bool = False) -
     return figure
 
 
+def _data_address(figure: Figure) -> str:
+    """Close a figure, and return it as an address that holds the picture itself."""
+    import matplotlib.pyplot as plt
+
+    png = io.BytesIO()
+    figure.savefig(png, format="png", dpi=FRAME_DPI)
+    plt.close(figure)
+    return "data:image/png;base64," + base64.b64encode(png.getvalue()).decode()
+
+
 def slider(draw: Callable[[Any], Figure], values: Iterable[Any], label: str, alt: str) -> Any:
     """Show ``draw(value)`` under a slider that works on a web page with no kernel.
 
     `label` names the value, and `alt` describes the figure for a screen reader.
     """
-    import matplotlib.pyplot as plt
     from IPython.display import HTML
 
-    frames = ""
+    frames: list[str] = []
     for value in values:
-        figure, png = draw(value), io.BytesIO()
-        figure.savefig(png, format="png", dpi=80)
-        plt.close(figure)
         caption = html.escape(f"{label}: {value}")
-        source = "data:image/png;base64," + base64.b64encode(png.getvalue()).decode()
-        frames += f"<div{' hidden' if frames else ''}><p>{caption}</p>"
-        frames += f'<img alt="{html.escape(alt)} {caption}" src="{source}"></div>'
+        image = f'<img alt="{html.escape(alt)} {caption}" src="{_data_address(draw(value))}">'
+        frames.append(f"<div{' hidden' if frames else ''}><p>{caption}</p>{image}</div>")
     show = "[...this.nextSibling.children].forEach((f, i) => f.hidden = i != this.value)"
     return HTML(
         f'<div class="hji-slider"><input type="range" value="0" oninput="{show}" '
-        f'max="{frames.count("<img") - 1}" aria-label="{html.escape(label)}">'
-        f"<div>{frames}</div></div>"
+        f'max="{len(frames) - 1}" aria-label="{html.escape(label)}">'
+        f"<div>{''.join(frames)}</div></div>"
     )

@@ -2,20 +2,32 @@
 
 from __future__ import annotations
 
+import contextlib
+import contextvars
 import functools
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+import sys
+import time
+from collections.abc import Iterator, Sequence
+from typing import Any
 
-if TYPE_CHECKING:
-    pass
+BYTES_PER_NUMBER = 8
+ADMM_MATRICES = 115  # O × O arrays for each graph at ADMM's peak, most of them Anderson's.
+MATRICES_PER_ROUND = 2  # The history keeps each round's graph and lifting.
+CVXPY_BYTES = 10.0  # Times K O⁴: Clarabel factorises a dense system in O² unknowns.
+SMALL_BYTES = 1e8  # Any machine has this much, so a smaller need is not worth the question.
+FIRST_LINE_SECONDS = 60  # A log hears of a task after this long, then each time its age doubles.
 
 
 def check_memory(shape: Sequence[int], solver: str, rounds: int) -> None:
+    """Raise `MemoryError` if K graphs of O nodes, the `shape`, would not fit in free memory."""
     import psutil
 
     K, n = shape
-    needed = 10.0 * K * n**4 if solver == "cvxpy" else 8.0 * K * n**2 * (115 + 2 * rounds)
-    if needed > 1e8 and needed > (free := psutil.virtual_memory().available):
+    if solver == "cvxpy":
+        needed = CVXPY_BYTES * K * n**4
+    else:
+        needed = BYTES_PER_NUMBER * K * n**2 * (ADMM_MATRICES + MATRICES_PER_ROUND * rounds)
+    if needed > SMALL_BYTES and needed > (free := psutil.virtual_memory().available):
         raise MemoryError(
             f"{K} graphs of {n} nodes need about {needed / 1e9:.1f} GB, and {free / 1e9:.1f} GB "
             "are free. Use fewer nodes or graphs, and solver='admm'."
@@ -31,8 +43,59 @@ def blas() -> Any:
     return ThreadpoolController()
 
 
-def progress(label: str, total: int | None = None, delay: float = 3) -> Any:
-    """Return a progress bar that appears only after `delay` seconds."""
-    from tqdm import tqdm
+class _Log:
+    """Progress for a log or a notebook, which would keep every frame of a bar."""
 
-    return tqdm(desc=label, total=total, delay=delay, leave=False, unit=" steps")
+    def __init__(self, label: str, total: int | None) -> None:
+        self.label = label
+        self.total = total
+        self.done = 0
+        self.began = time.monotonic()
+        self.due: float = FIRST_LINE_SECONDS
+
+    def update(self, steps: int = 1) -> None:
+        self.done += steps
+        seconds = time.monotonic() - self.began
+        if seconds >= self.due:
+            self.due = 2 * seconds
+            count = self.done if self.total is None else f"{self.done} of {self.total}"
+            print(f"{self.label}: {count} done after {seconds / 60:.0f} min", file=sys.stderr)
+
+    def close(self) -> None:
+        """Leave the lines as they are."""
+
+
+class _Inner:
+    """Progress of a task within another. It only keeps the outer task's clock running."""
+
+    def __init__(self, outer: Any) -> None:
+        self.outer = outer
+
+    def update(self, steps: int = 1) -> None:
+        self.outer.update(0)
+
+
+_outermost: contextvars.ContextVar[Any] = contextvars.ContextVar("outermost", default=None)
+
+
+@contextlib.contextmanager
+def progress(label: str, total: int | None = None, delay: float = 3) -> Iterator[Any]:
+    """Report on a task of `total` steps, through ``update(steps=1)`` of what this yields.
+
+    A terminal gets a bar after `delay` seconds, and any other stream a rare plain line.
+    Of nested tasks only the outermost is shown. ``update(0)`` says that work goes on.
+    """
+    if (outer := _outermost.get()) is not None:
+        yield _Inner(outer)
+        return
+    report: Any = _Log(label, total)
+    if sys.stderr is not None and sys.stderr.isatty():
+        from tqdm import tqdm
+
+        report = tqdm(desc=label, total=total, delay=delay, leave=False, miniters=0, smoothing=0)
+    token = _outermost.set(report)
+    try:
+        yield report
+    finally:
+        _outermost.reset(token)
+        report.close()

@@ -13,6 +13,7 @@ import pooch
 import pytest
 
 import hji_core as hji
+from hji_support import datasets
 
 EDGES = b"1 2 1\r\n2 1 1\r\n3 32 2\r\n5 5 1\r\n"
 SHA256 = hashlib.sha256(EDGES).hexdigest()
@@ -89,8 +90,8 @@ def test_student_networks_are_symmetric_unweighted_and_without_loops(server, mon
     names = ["a.txt", "b.txt", "c.txt"]
     for name in names:
         server.file.with_name(name).write_bytes(EDGES)
-    monkeypatch.setitem(hji._SOURCES, "students", server.folder)
-    monkeypatch.setattr(hji, "_STUDENT_FILES", dict.fromkeys(names, SHA256))
+    monkeypatch.setattr(datasets, "STUDENTS_ADDRESS", server.folder)
+    monkeypatch.setattr(datasets, "STUDENT_FILES", dict.fromkeys(names, SHA256))
     expected = np.zeros((3, 32, 32))
     expected[:, [0, 1, 2, 31], [1, 0, 31, 2]] = 1
     np.testing.assert_array_equal(hji.load_students(), expected)

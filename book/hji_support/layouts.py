@@ -1,0 +1,111 @@
+"""Where each node goes: on the page, on the user's map, or along the side of a matrix."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hji_support.checks import Array, Mask, require
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+LONGEST_SPRING = 4  # In edges. Capping distances keeps isolated nodes on the page.
+CLEARANCE = 0.07  # Around a hidden node, as a share of the map's extent: about one label.
+RINGS = 4  # Free places are sought up to this many clearances from the ideal one.
+SPOKES = 12  # Places tried on each ring, about a clearance apart on the second.
+AXIS_NAMES = [("x", "y"), ("lon", "lat"), ("long", "lat"), ("longitude", "latitude")]
+MOST_NAMES = 10  # In an error message.
+
+
+def spring_layout(joined: Mask) -> Array:
+    """Return (N, 2) places whose distances follow those in the graph, after Kamada and Kawai."""
+    import networkx as nx
+    from scipy.sparse.csgraph import shortest_path
+
+    nodes = nx.empty_graph(len(joined))
+    if not joined.any():
+        return np.array(list(nx.circular_layout(nodes).values()))
+    hops = shortest_path(joined.astype(float), directed=False).clip(max=LONGEST_SPRING)
+    distances = {i: dict(enumerate(row)) for i, row in enumerate(hops)}
+    return np.array(list(nx.kamada_kawai_layout(nodes, dist=distances).values()))
+
+
+def _rows_by_name(table: pd.DataFrame, names: Sequence[Any]) -> dict[Any, Any]:
+    """Return each row's x and y, keyed by the index or else by a column that holds the names."""
+    if not set(names) <= set(table.index):
+        for column in table:
+            if set(names) <= set(table[column]):
+                table = table.set_index(column)
+                break
+    twice = [name for name in table.index[table.index.duplicated()] if name in names]
+    require(not twice, f"positions has several rows for {twice[:MOST_NAMES]}: keep one of each.")
+    columns = {str(column).lower(): column for column in table}
+    for x, y in AXIS_NAMES:
+        if x in columns and y in columns:
+            table = table[[columns[x], columns[y]]]
+            break
+    message = f"positions has the columns {list(table)[:MOST_NAMES]}: keep two, or call them x and "
+    require(table.shape[1] == 2, message + "y, and put the nodes' names in the index.")
+    return dict(zip(table.index, table.to_numpy(), strict=True))
+
+
+def given_layout(positions: Any, names: Sequence[Any], optional: Mask) -> Array:
+    """Return the user's (N, 2) places for `names`, and NaN for an `optional` one left out."""
+    import pandas as pd
+
+    needed = [name for name, spare in zip(names, optional, strict=True) if not spare]
+    if isinstance(positions, pd.DataFrame):
+        positions = _rows_by_name(positions, needed)
+    elif not hasattr(positions, "items"):
+        in_order = isinstance(positions, np.ndarray | list | tuple) and len(positions) == len(names)
+        message = "Give positions as a dict from name to (x, y), a pandas DataFrame with a row "
+        require(in_order, message + f"for each node, or an array of shape ({len(names)}, 2).")
+        positions = dict(zip(names, positions, strict=True))
+    absent = [name for name in needed if name not in positions]
+    message = f"positions lacks the nodes {absent[:MOST_NAMES]}. Key it by the nodes' names, "
+    require(not absent, message + f"not by {list(positions.keys())[:MOST_NAMES]}.")
+
+    xy = np.full((len(names), 2), np.nan)
+    for i, name in enumerate(names):
+        if name in positions:
+            try:
+                place = np.array(positions[name], dtype=float)
+            except (TypeError, ValueError):
+                place = np.empty(0)
+            usable = place.shape == (2,) and np.isfinite(place).all()
+            require(usable, f"Give node {name!r} two finite numbers, not {positions[name]!r}.")
+            xy[i] = place
+    return xy
+
+
+def among_neighbours(xy: Array, weights: Array) -> Array:
+    """Put each node whose place is NaN amid its neighbours, but clear of every other node."""
+    xy = xy.copy()
+    known = np.isfinite(xy[:, 0])
+    clearance = CLEARANCE * (np.ptp(xy[known], axis=0).max() or 1)
+    angles = np.linspace(0, 2 * np.pi, SPOKES, endpoint=False)
+    ring = np.c_[np.cos(angles), np.sin(angles)]
+    offsets = np.vstack([step * clearance * ring for step in range(RINGS + 1)])  # Nearest first.
+    for node in np.flatnonzero(~known):
+        pulls = weights[node, known]
+        places = np.average(xy[known], axis=0, weights=pulls if pulls.any() else None) + offsets
+        room = np.linalg.norm(places[:, None] - xy[known], axis=2).min(axis=1)
+        xy[node] = places[room.clip(max=clearance).argmax()]
+        known[node] = True
+    return xy
+
+
+def matrix_order(weights: Array) -> NDArray[np.intp]:
+    """Order the nodes so that clusters form blocks, and chains run along the diagonal."""
+    from scipy.cluster import hierarchy
+
+    if not weights.any():
+        return np.arange(len(weights))
+    step = weights / weights.max() + np.eye(len(weights))
+    reach = step @ step  # Nodes are alike if they reach the same others within two steps.
+    tree = hierarchy.linkage(reach, "average", metric="cosine", optimal_ordering=True)
+    return hierarchy.leaves_list(tree)
