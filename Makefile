@@ -2,23 +2,32 @@
 
 PYTHON ?= python3
 NB ?= $(basename $(notdir $(wildcard book/*.ipynb)))
+LAB ?= lab
 
 BIN := .venv/bin
 READY := .venv/.installed
 JOURNAL := _build/reproduce
-EXPERIMENTS := weights case1_hidden case2_samples case3_students
+# The experiments are the chapters that call stored_sweep. The verdict reads their rows, so it is last.
+SWEEPING := $(basename $(notdir $(shell grep -l stored_sweep book/*.ipynb)))
+CHOSEN = $(filter $(SWEEPING),$(NB))
+EXPERIMENTS = $(filter-out verdict,$(CHOSEN)) $(filter verdict,$(CHOSEN))
+UNKNOWN = $(filter-out $(SWEEPING) verdict,$(if $(filter file,$(origin NB)),,$(NB)))
 
 # Our matrices are small, so processes use the cores better than BLAS threads do.
 export OMP_NUM_THREADS := 1
 export OPENBLAS_NUM_THREADS := 1
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
-.PHONY: book test lint browser notebooks benchmark reproduce assignments pins compiled
+.PHONY: book lab test lint browser notebooks benchmark reproduce assignments pins compiled
 
 book: $(READY)
 	$(BIN)/jupyter-book build . --all --warningiserror --keep-going --quiet
 	@test -f _build/html/book/intro.html
 	@echo "Open $(CURDIR)/_build/html/index.html"
+
+lab: $(READY)
+	$(BIN)/python book/_ext/lab.py "$(LAB)"
+	$(BIN)/jupyter lab "$(LAB)/intro.ipynb"
 
 test: lint compiled
 	$(BIN)/pytest --numprocesses 2 --dist loadfile
@@ -29,7 +38,7 @@ lint: $(READY)
 	$(BIN)/mypy
 
 browser: book
-	$(BIN)/pytest -m browser --numprocesses 2 tests/test_browser.py
+	$(BIN)/pytest -m browser --numprocesses 2 tests
 
 notebooks: compiled
 	$(BIN)/jupyter-nbconvert --to notebook --execute --inplace $(NB:%=book/%.ipynb) \
@@ -39,14 +48,15 @@ benchmark: compiled
 	cd book && HJI_BENCHMARK=1 MPLBACKEND=Agg ipython solver.ipynb
 	$(MAKE) notebooks NB=solver
 
-# The journal keeps finished rows, so that a killed run resumes. It goes only after a full success.
+# The journal keeps finished rows, so that a killed run resumes. A chapter's rows leave it only
+# after a full success, and those of the chapters that NB leaves out stay.
 reproduce: compiled
-	mkdir -p $(JOURNAL)
+	$(if $(UNKNOWN),$(error $(UNKNOWN) stores no sweep: choose NB from $(SWEEPING)))
 	cd book && for name in $(EXPERIMENTS); do \
-		HJI_REPRODUCE="$(CURDIR)/$(JOURNAL)" MPLBACKEND=Agg ipython $$name.ipynb || exit; \
+		HJI_REPRODUCE="$(CURDIR)/$(JOURNAL)/$$name" MPLBACKEND=Agg ipython $$name.ipynb || exit; \
 	done
-	$(MAKE) notebooks NB="$(EXPERIMENTS) verdict"
-	rm -r $(JOURNAL)
+	$(MAKE) notebooks NB="$(filter-out verdict,$(EXPERIMENTS)) verdict"
+	rm -rf $(EXPERIMENTS:%=$(JOURNAL)/%)
 
 assignments: $(READY)
 	$(BIN)/python book/assignments/build.py
@@ -61,7 +71,7 @@ compiled: $(READY)
 	$(BIN)/python -c "import hji_core; hji_core.solve([[[2, 1], [1, 2]]])"
 
 $(READY): requirements.txt pyproject.toml
-	@$(PYTHON) -c "import sys; sys.version_info >= (3, 11) or sys.exit('Python 3.11 or later is needed: name one, as in make PYTHON=python3.12')"
+	@$(if $(wildcard $(BIN)/pip),$(BIN)/python,$(PYTHON)) book/_ext/supported.py
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check -r requirements.txt
 	touch $@

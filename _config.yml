@@ -2,7 +2,7 @@ title: Learning Graphs with Hidden Nodes
 author: ""
 copyright: ""
 only_build_toc_files: true
-exclude_patterns: [".*", ".*/**", "book/assignments", "book/assignments/**"]
+exclude_patterns: [".*", ".*/**", "book/assignments", "book/assignments/**", "lab", "lab/**"]
 
 # The site shows the committed outputs. `make test` is what executes the chapters.
 execute:
@@ -23,10 +23,12 @@ launch_buttons:
 sphinx:
   recursive_update: true
   local_extensions:
+    download: book/_ext
     repository: book/_ext
   config:
     # Listed in full to leave out Jupyter Book's sphinx_thebe, which raises a script error.
     extensions:
+      - download
       - jupyter_book
       - myst_nb
       - repository
@@ -50,6 +52,7 @@ sphinx:
     bibtex_reference_style: author_year
     default_role: py:obj
     exercise_style: solution_follow_exercise
+    html_copy_source: false # A chapter on its own cannot run: see book/_ext/download.py.
     html_css_files: [book.css]
     html_show_copyright: false
     html_show_search_summary: false # A page opened from disk may not fetch them.

@@ -2,13 +2,14 @@
 
 import functools
 import re
-import shutil
+import zipfile
 from pathlib import Path
 from urllib.parse import unquote, urlsplit
 
 import pytest
 from bs4 import BeautifulSoup
-from playwright.sync_api import expect, sync_playwright
+from pages import read_pages
+from playwright.sync_api import expect
 
 pytestmark = pytest.mark.browser
 
@@ -17,16 +18,6 @@ SITE = ROOT / "_build/html"
 PAGES = re.findall(r"(?:root|file): (\S+)", (ROOT / "_toc.yml").read_text())
 WIDTHS = {"desktop": 1280, "phone": 375}
 expect.set_options(timeout=30_000)
-
-
-@pytest.fixture(scope="module")
-def browser():
-    found = filter(None, map(shutil.which, ["google-chrome", "chromium", "chromium-browser"]))
-    executable = next(found, None)
-    assert executable, "Install Chromium or Chrome, and put it on the PATH."
-    with sync_playwright() as playwright:
-        no_hosts = "--host-resolver-rules=MAP * ~NOTFOUND"
-        yield playwright.chromium.launch(executable_path=executable, args=[no_hosts])
 
 
 @pytest.fixture
@@ -127,6 +118,28 @@ def test_the_menu_opens_on_a_phone(page):
     page.locator(".primary-toggle:visible").click()
     page.locator(".bd-links a[href='bibliography.html']").click()
     expect(page.locator("article h1")).to_contain_text("Bibliography")
+
+
+def test_the_download_button_gives_the_whole_book(page):
+    page.goto((SITE / "book/hidden.html").as_uri())
+    page.locator(".dropdown-download-buttons > button").click()
+    with page.expect_download() as download:
+        page.get_by_text("All notebooks").click()
+    with zipfile.ZipFile(download.value.path()) as archive:
+        assert "learning-graphs/lab/hidden.ipynb" in archive.namelist()
+
+
+def test_the_readers_copy_numbers_things_as_the_site_does():
+    compared = 0
+    for copy in read_pages(ROOT):
+        site = parsed(SITE / f"book/{copy.name}.html")
+        assert site.select_one("article h1").text.rstrip("#") == copy.numbered_title()
+        for label, link in copy.labels.items():
+            number = site.select_one(f"#equation-{label} .eqno, #{label} .caption-number")
+            if number:
+                assert number.text.strip("# ") == link.text
+                compared += 1
+    assert compared > 50
 
 
 def test_no_assignment_is_published():

@@ -5,13 +5,12 @@ import shutil
 import subprocess
 import sys
 from pathlib import Path
-from runpy import run_path
 
 import nbformat
 import pytest
+from repository import address
 
 ROOT = Path(__file__).parents[1]
-address = run_path(ROOT / "book/_ext/repository.py")["address"]
 
 
 @pytest.fixture
@@ -31,7 +30,9 @@ def build(folder):
         shutil.copytree(ROOT / name, folder / name)
     for name in ["_config.yml", "book/references.bib"]:
         shutil.copy(ROOT / name, folder / name)
-    (folder / "_toc.yml").write_text("{format: jb-book, root: book/a, chapters: [file: book/b]}")
+    (folder / "_toc.yml").write_text(
+        "{format: jb-book, root: book/a, parts: [{caption: Part, chapters: [file: book/b]}]}"
+    )
     (folder / "book/a.md").write_text("# Prose")
     notebook = nbformat.v4.new_notebook(cells=[nbformat.v4.new_markdown_cell("# Notebook")])
     (folder / "book/assignments").mkdir()
@@ -72,12 +73,15 @@ def test_a_copy_inside_another_repository_has_no_address(clone):
 def test_with_no_address_no_button_leads_outside(clone):
     pages = build(clone)
     assert outward_links(pages["a"] + pages["b"]) == set()
+    downloads = re.findall(r'href="([^"]*\.(?:ipynb|zip))"', pages["b"])
+    assert downloads == ["../learning-graphs.zip"]
+    assert (clone / "_build/html/learning-graphs.zip").is_file()
 
 
 def test_with_an_address_a_notebook_opens_in_binder(clone, monkeypatch):
     set_remote(clone, "git@github.com:another/fork.git")
     monkeypatch.setenv("GITHUB_REPOSITORY", "owner/name")
     pages, repository = build(clone), "https://github.com/owner/name"
-    binder = "https://mybinder.org/v2/gh/owner/name/HEAD?urlpath=lab/tree/book/b.ipynb"
+    binder = "https://mybinder.org/v2/gh/owner/name/HEAD?urlpath=lab/tree/lab/b.ipynb"
     assert outward_links(pages["a"]) == {repository}
     assert outward_links(pages["b"]) == {repository, binder}

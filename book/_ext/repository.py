@@ -3,7 +3,9 @@
 import os
 import re
 import subprocess
+from typing import Any
 
+from lab import FOLDER
 from sphinx.application import Sphinx
 from sphinx.config import Config
 
@@ -32,6 +34,17 @@ def add_buttons(app: Sphinx, config: Config) -> None:
         options["launch_buttons"]["binderhub_url"] = "https://mybinder.org"
 
 
+def open_readers_copy(
+    app: Sphinx, page: str, template: str, context: dict[str, Any], _: Any
+) -> None:
+    """Point the Binder button at the copy that .binder/postBuild writes, and not at the source."""
+    for menu in context["header_buttons"]:
+        for button in menu.get("buttons", []):
+            if "url" in button:
+                button["url"] = button["url"].replace("=lab/tree/book/", f"=lab/tree/{FOLDER}/")
+
+
 def setup(app: Sphinx) -> dict[str, bool]:
     app.connect("config-inited", add_buttons)
+    app.connect("html-page-context", open_readers_copy, priority=502)  # The theme's own is 501.
     return {"parallel_read_safe": True}

@@ -1,0 +1,72 @@
+"""Write the reader's copy of the book, for JupyterLab, into the folder named as the argument."""
+
+import hashlib
+import json
+import sys
+from contextlib import suppress
+from pathlib import Path
+
+import nbformat
+from links import link_pages
+from nbformat.sign import NotebookNotary
+from pages import read_pages
+
+ROOT = Path(__file__).resolve().parents[2]
+#: The folder of the reader's copy, in a clone, in Binder and in the download.
+FOLDER = "lab"
+#: What the chapters show or read, beside themselves.
+BELONGINGS = ["_static/*.png", "_static/*.svg", "results/**/*"]
+#: The checksums of the files as we wrote them, which tell us what the reader has changed since.
+RECORD = ".written.json"
+
+
+def readers_copy(root: Path) -> dict[str, bytes]:
+    """Return the copy's files by name: a notebook for each page, and what those need."""
+    book = root / "book"
+    pages = read_pages(root)
+    link_pages(pages, book / "references.bib")
+    files = {page.file: nbformat.writes(page.notebook()).encode() for page in pages}
+    for pattern in BELONGINGS:
+        for path in filter(Path.is_file, sorted(book.glob(pattern))):
+            files[path.relative_to(book).as_posix()] = path.read_bytes()
+    return files
+
+
+def checksum(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()
+
+
+def checksum_of_text(name: str, content: bytes) -> str:
+    """Leave out a notebook's outputs and metadata, which change when it is merely opened or run."""
+    if name.endswith(".ipynb"):
+        with suppress(ValueError, KeyError):  # A damaged notebook counts as a changed one.
+            sources = ["".join(cell["source"]) for cell in json.loads(content)["cells"]]
+            content = json.dumps(sources).encode()
+    return checksum(content)
+
+
+def write_copy(files: dict[str, bytes], folder: Path) -> None:
+    """Write and trust the files that are new in the book, but keep any that the reader changed."""
+    record = folder / RECORD
+    written = json.loads(record.read_text("utf-8")) if record.exists() else {}
+    notary = NotebookNotary()
+    for name, content in files.items():
+        path = folder / name
+        new = {"file": checksum(content), "text": checksum_of_text(name, content)}
+        old = written.get(name, {})
+        if path.exists():
+            if old == new:
+                continue
+            if checksum_of_text(name, path.read_bytes()) not in (old.get("text"), new["text"]):
+                print(f"Kept your {path}. For the book's newer version, rename yours and rerun.")
+                continue
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(content)
+        written[name] = new
+        if path.suffix == ".ipynb":  # JupyterLab runs a slider's script only if it is trusted.
+            notary.sign(nbformat.read(path, as_version=4))
+    record.write_text(json.dumps(written, indent=1), "utf-8")
+
+
+if __name__ == "__main__":
+    write_copy(readers_copy(ROOT), Path(sys.argv[1]) if sys.argv[1:] else ROOT / FOLDER)
