@@ -12,7 +12,8 @@ from pathlib import Path
 import nbformat
 import pytest
 
-SOURCES = Path(__file__).parents[1] / "book" / "assignments"
+ROOT = Path(__file__).parents[1]
+SOURCES = ROOT / "book" / "assignments"
 NAMES = ["one_graph", "hidden_nodes", "joint_inference"]
 SOLUTION = re.compile(r"# BEGIN SOLUTION.*?# END SOLUTION|^[^\n]*# SOLUTION$", re.S | re.M)
 QUICK_ANSWER = """
@@ -73,6 +74,31 @@ SHORTCUTS = {
     "partial": "import functools, hji_core\nbuild = functools.partial(hji_core.graph_filter)",
     "inner import": "def build(S, h):\n    import hji_core as x\n    return x.graph_filter(S, h)",
 }
+# This one reaches past hji_core, into its package.
+SHORTCUTS["package"] = """
+import numpy as np
+from hji_support.checks import require
+def build(S, h):
+    require(True, "")
+    return sum(tap * np.linalg.matrix_power(S, i) for i, tap in enumerate(h))
+"""
+IN_THE_HANDOUT = """
+import inspect, pathlib, sys
+import pytest
+import coursework as cw
+
+assert cw.call(lambda: 1) == 1
+modules = [module for name, module in sys.modules.items() if name.startswith("hji_")]
+assert all(pathlib.Path.cwd() in pathlib.Path(module.__file__).parents for module in modules)
+library = [member for module in modules for member in vars(module).values()]
+functions = [f for f in library if inspect.isfunction(f) and f.__module__.startswith("hji_")]
+assert len({function.__module__ for function in functions}) > 5
+for function in functions:
+    if not function.__closure__ and not inspect.isgeneratorfunction(function):
+        with pytest.raises(RuntimeError, match="your own work"):
+            cw.call(function)
+assert cw.hji.graph_filter([[2.0]], [1, 1]) == 3
+"""
 ODD_IDS = ['=HYPERLINK("x")', "+1", "-1", "@sum(1)", "007", "1e5", "12345678901234567890"]
 
 
@@ -83,8 +109,10 @@ def run(root, script, *args):
 
 @pytest.fixture(scope="module")
 def root(tmp_path_factory):
-    root = tmp_path_factory.mktemp("course")
+    root = tmp_path_factory.mktemp("course") / "clone"
     shutil.copytree(SOURCES, root / "book" / "assignments")
+    shutil.copytree(ROOT / "book" / "hji_support", root / "book" / "hji_support")
+    shutil.copy(ROOT / "hji_core.py", root)
     before = set(root.rglob("*"))
     built = run(root, "build.py")
     assert built.returncode == 0, built.stderr
@@ -174,7 +202,8 @@ def test_copied_numbers_and_a_borrowed_method_fail(root, cohort):
 @pytest.mark.parametrize("name", NAMES)
 def test_handout_holds_no_solution_or_hidden_check(root, name):
     with zipfile.ZipFile(root / "_build" / "assignments" / name / f"{name}.zip") as archive:
-        files = {file: archive.read(file).decode() for file in archive.namelist()}
+        own = [file for file in archive.namelist() if not file.startswith("hji_")]
+        files = {file: archive.read(file).decode() for file in own}
     cells = json.loads(files.pop(f"{name}.ipynb"))["cells"]
     handout = "\n".join([*("".join(cell["source"]) for cell in cells), *files.values()])
     source, secrets = nbformat.read(SOURCES / f"{name}.ipynb", 4).cells, []
@@ -189,6 +218,11 @@ def test_handout_holds_no_solution_or_hidden_check(root, name):
     assert len(secrets) > 30
     assert [secret for secret in secrets if secret in handout] == []
     assert not any(cell.get("outputs") for cell in cells)
+
+
+def test_handout_carries_the_library_and_can_switch_off_each_module(root, tmp_path):
+    shutil.unpack_archive(root / "_build/assignments/one_graph/one_graph.zip", tmp_path)
+    subprocess.run([sys.executable, "-c", IN_THE_HANDOUT], cwd=tmp_path, check=True)
 
 
 @pytest.mark.parametrize("name", NAMES)
@@ -207,7 +241,11 @@ result = otter.Notebook().check("q1_filter")
 raise ValueError(result.summary())
 """
     files = {
-        "a crash": scratch("crash", QUICK_ANSWER, "import os; os._exit(1)"),
+        "a crash": scratch("crash", "import os; os._exit(1)", QUICK_ANSWER),
+        "crash in a check": scratch(
+            "check", QUICK_ANSWER, "import os\ndesign_taps = lambda *_: os._exit(1)"
+        ),
+        "crashes throughout": scratch("throughout", *["import os; os._exit(1)"] * 11),
         "broken cell": scratch("broken", "def f(:", "1 / 0", "raise SystemExit", QUICK_ANSWER),
         "input": scratch("input", "name = input('Your name? ')", QUICK_ANSWER),
         "magics": scratch("magics", "%matplotlib widget\n!touch ~/never\n" + QUICK_ANSWER),
@@ -222,6 +260,8 @@ raise ValueError(result.summary())
         "=1+1": scratch("formula"),
         ".ipynb_checkpoints/twin 1": scratch("twin"),
         "coursework.py": "",
+        "hji_core.py": "",
+        "hji_support/checks.py": "",
     }
     files["magics"] = files["magics"].replace("~", str(root))
     for name, setup in SHORTCUTS.items():
@@ -236,7 +276,9 @@ raise ValueError(result.summary())
 @pytest.mark.parametrize(
     ("file", "status", "total", "note"),
     [
-        ("a crash", "crashed", "", "crashed in code cell 3"),
+        ("a crash", "marked with errors", "15", "crashed in code cell 2"),
+        ("crash in a check", "marked with errors", "15", "crashed in the checks of q2_design"),
+        ("crashes throughout", "crashed", "", "crashed in code cell 12"),
         ("broken cell", "marked with errors", "15", "ZeroDivisionError in code cell 3"),
         ("input", "marked with errors", "15", "EOFError in code cell 2"),
         ("magics", "marked", "15", ""),
@@ -256,7 +298,7 @@ def test_each_mishap_is_named(unruly, file, status, total, note):
 
 
 def test_clutter_and_shell_commands_are_skipped(root, unruly):
-    assert not [file for file in unruly if "checkpoints" in file or file == "coursework.py"]
+    assert not [file for file in unruly if "checkpoints" in file or file.endswith(".py")]
     assert not (root / "never").exists()
 
 
@@ -277,15 +319,26 @@ def test_student_text_stays_text(unruly):
     assert unruly["'=1+1"]["student_id"] == "formula"
 
 
-def test_endless_submission_does_not_stop_the_rest(root):
+def test_an_endless_cell_costs_neither_the_other_answers_nor_the_other_students(root):
     files = {
-        "a loop": scratch("loop", QUICK_ANSWER, "import time\nwhile True: time.sleep(1)"),
+        "a loop": scratch("loop", "import time\nwhile True: time.sleep(1)", QUICK_ANSWER),
         "b next": scratch("next", QUICK_ANSWER),
     }
     rows = mark(root, "one_graph", "endless", files, "--seconds", "10")
     endless = [rows["a loop"][column] for column in ("student_id", "status", "total", "notes")]
-    assert endless == ["loop", "timed out", "", "timed out in code cell 3"]
+    assert endless == ["loop", "marked with errors", "15", "timed out in code cell 2"]
     assert rows["b next"]["total"] == "15"
+
+
+def test_the_instructors_command_works_as_printed(root):
+    guide = (ROOT / "book" / "instructors.md").read_text("utf-8")
+    (command,) = re.findall(r"^\.venv/bin/python .*mark\.py.*", guide, re.M)
+    (root / ".venv").symlink_to(sys.prefix)
+    (root.parent / "submissions").mkdir()
+    (root.parent / "submissions" / "work.ipynb").write_text(scratch("ab1234", QUICK_ANSWER))
+    (root.parent / "ids.txt").write_text("ab1234")
+    subprocess.run(command, shell=True, cwd=root, check=True)
+    assert '"marked",15' in (root.parent / "results" / "marks.csv").read_text("utf-8")
 
 
 @pytest.mark.parametrize(

@@ -8,10 +8,18 @@ import nbformat
 from otter import assign
 
 SOURCES = Path(__file__).resolve().parent
-BUILD = SOURCES.parents[1] / "_build" / "assignments"
+ROOT = SOURCES.parents[1]
+BUILD = ROOT / "_build" / "assignments"
 
 # Otter copies each check into a file without its surroundings, so we supply the imports.
 IMPORTS = "import numpy as np\n\nimport coursework as cw\n"
+
+
+def add_library(folder: Path) -> None:
+    """Put the module and its package beside a handout, so that a class shares one version."""
+    shutil.copy(ROOT / "hji_core.py", folder)
+    caches = shutil.ignore_patterns("__pycache__")
+    shutil.copytree(ROOT / "book" / "hji_support", folder / "hji_support", ignore=caches)
 
 
 def build(source: Path) -> None:
@@ -26,6 +34,7 @@ def build(source: Path) -> None:
     for view, header in [("student", IMPORTS), ("autograder", IMPORTS + references)]:
         for checks in (folder / view / "tests").glob("*.py"):
             checks.write_text(f"{header}\n{checks.read_text('utf-8')}", "utf-8")
+    add_library(folder / "student")
     print("Hand out", shutil.make_archive(str(folder / source.stem), "zip", folder / "student"))
 
 

@@ -1,14 +1,19 @@
 """Data and checking helpers. Keep this file beside your notebook, and leave it unchanged."""
 
 import copy
+import functools
 import hashlib
+import importlib
 import inspect
-from collections.abc import Callable
+import pkgutil
+from collections.abc import Callable, Iterator
+from types import FunctionType, ModuleType
 from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
 import hji_core as hji
+import hji_support
 
 #: Figures that the hidden checks measured, which become extra columns beside the marks.
 measured: dict[str, float] = {}
@@ -52,26 +57,47 @@ def draw(
 
 
 def _refuse(*args: object, **kwargs: object) -> NoReturn:
-    raise RuntimeError("This function must be your own work: it may not call hji_core.")
+    raise RuntimeError(
+        "This function must be your own work: it may not call hji_core or hji_support."
+    )
+
+
+def _members(module: ModuleType) -> Iterator[Any]:
+    """Yield the members of `module` and of its classes, without their decorators."""
+    for member in vars(module).values():
+        inner = vars(member).values() if inspect.isclass(member) else [member]
+        yield from map(inspect.unwrap, filter(callable, inner))
+
+
+@functools.cache
+def _library_functions() -> set[FunctionType]:
+    """Return the library's functions and methods, in modules that it imports lazily too."""
+    found = pkgutil.walk_packages(hji_support.__path__, "hji_support.")
+    modules = [hji, *(importlib.import_module(module.name) for module in found)]
+    return {
+        member
+        for module in modules
+        for member in _members(module)
+        if inspect.isfunction(member) and member.__module__ == module.__name__
+        # Python lets neither a closure nor a generator take the body of a plain function.
+        if not member.__closure__ and not inspect.isgeneratorfunction(member)
+    }
 
 
 def call(function: Callable[..., Any], *args: object) -> Any:
-    """Call a student's function on copies of `args`, with `hji_core` switched off.
+    """Call a student's function on copies of `args`, with the library switched off.
 
-    The library's functions have their bodies swapped, not their names, so the switch
-    reaches aliases, from-imports and partial applications alike.
+    The functions of `hji_core` and `hji_support` have their bodies swapped, not their
+    names, so the switch reaches aliases, from-imports and partial applications alike.
     """
     if not callable(function):
         raise NameError("The function is not defined: keep its name, and run its cell.")
-    bodies = {
-        member: member.__code__
-        for member in vars(hji).values()
-        if inspect.isfunction(member) and member.__module__ == "hji_core" and not member.__closure__
-    }
+    copies = copy.deepcopy(args)
+    bodies = {member: member.__code__ for member in _library_functions()}
     try:
         for member in bodies:
             member.__code__ = _refuse.__code__
-        result = function(*copy.deepcopy(args))
+        result = function(*copies)
     finally:
         for member, body in bodies.items():
             member.__code__ = body

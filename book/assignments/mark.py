@@ -9,7 +9,6 @@ import resource
 import shutil
 import signal
 import tempfile
-import time
 from collections import Counter
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -24,6 +23,10 @@ BUILD = Path(__file__).resolve().parents[2] / "_build" / "assignments"
 MEMORY_LIMIT = 4 << 30
 # Each submission forks from one process that has already imported these.
 PRELOADED = ["cvxpy", "hji_core", "matplotlib.pyplot", "networkx", "otter"]
+# One bad function can stop its cell, its checks and those of each question that uses it.
+# Beyond this many stops, a person should look.
+MOST_STOPS = 10
+START_UP = "start-up"
 
 
 @dataclass
@@ -32,7 +35,7 @@ class Report:
 
     status: str = ""
     student_id: str = ""
-    place: str = "start-up"
+    place: str = START_UP
     marks: dict[str, float] = field(default_factory=dict)
     measured: dict[str, float] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
@@ -52,22 +55,34 @@ class Shell(InteractiveShell):
         pass
 
 
-def run_submission(cells: list[str], checks: Path, workspace: str, pipe: Connection) -> None:
-    """In a process of its own, run the cells and then the checks, reporting before each."""
-    from otter.test_files.exception_test import ExceptionTestFile
-    from traitlets.config import Config
-
+def isolate(workspace: str) -> None:
+    """Give this process its own group, folder and limit of memory, and no terminal."""
     os.setsid()
     os.chdir(workspace)
     with suppress(ValueError, OSError):  # Not every system has this limit.
         resource.setrlimit(resource.RLIMIT_DATA, (MEMORY_LIMIT, MEMORY_LIMIT))
     for stream in (0, 1, 2):
         os.dup2(os.open(os.devnull, os.O_RDWR), stream)
+
+
+def run_submission(
+    cells: list[str], checks: Path, stops: dict[str, str], workspace: str, pipe: Connection
+) -> None:
+    """In a process of its own, run the cells and then the checks, reporting before each.
+
+    `stops` holds the places that ended earlier runs, which are skipped, and what happened there.
+    """
+    from otter.test_files.exception_test import ExceptionTestFile
+    from traitlets.config import Config
+
+    isolate(workspace)
     questions = [ExceptionTestFile.from_file(str(path)) for path in sorted(checks.glob("*.py"))]
     shell = Shell.instance(ipython_dir=workspace, config=Config(HistoryManager={"enabled": False}))
-    report = Report()
+    report = Report(notes=list(stops.values()))
     for number, cell in enumerate(cells, 1):
         report.place = f"code cell {number}"
+        if report.place in stops:
+            continue
         pipe.send(report)
         result = shell.run_cell(cell)
         report.student_id = coursework.clean_id(shell.user_ns.get("STUDENT_ID"))
@@ -76,6 +91,10 @@ def run_submission(cells: list[str], checks: Path, workspace: str, pipe: Connect
             report.feedback.append(f"{report.notes[-1]}: {error}")
     for question in questions:
         report.place = f"the checks of {question.name}"
+        if report.place in stops:
+            report.marks[question.name] = 0
+            report.feedback.append(f"{question.name}: 0, as it {stops[report.place]}")
+            continue
         pipe.send(report)
         question.run(shell.user_ns)
         report.marks[question.name] = question.score
@@ -88,34 +107,46 @@ def run_submission(cells: list[str], checks: Path, workspace: str, pipe: Connect
     pipe.send(report)
 
 
-def supervise(cells: list[str], assignment: Path, seconds: float) -> Report:
-    """Run cells in a fresh copy of the handout, and outlive whatever they do."""
+def supervise(cells: list[str], assignment: Path, stops: dict[str, str], seconds: float) -> Report:
+    """Run cells once in a fresh copy of the handout, and outlive whatever they do."""
     context = multiprocessing.get_context("forkserver")
     context.set_forkserver_preload(PRELOADED)
     receiver, sender = context.Pipe(duplex=False)
     report = Report()
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as workspace, receiver:
         shutil.copytree(assignment / "student", workspace, dirs_exist_ok=True)
-        checks = assignment / "autograder" / "tests"
-        process = context.Process(target=run_submission, args=(cells, checks, workspace, sender))
+        arguments = (cells, assignment / "autograder" / "tests", stops, workspace, sender)
+        process = context.Process(target=run_submission, args=arguments)
         with sender:
             process.start()
         assert process.pid
-        deadline, failure = time.monotonic() + seconds, "timed out"
         try:
-            while not report.status and receiver.poll(max(deadline - time.monotonic(), 0)):
-                report = receiver.recv()
+            while not report.status:
+                # The start-up is our own code, and may take its time.
+                if receiver.poll(None if report.place == START_UP else seconds):
+                    report = receiver.recv()
+                else:
+                    report.status = "timed out"
         except (EOFError, OSError):
-            failure = "crashed"
+            report.status = "crashed"
         finally:
             with suppress(OSError):  # The group holds any process that the student started.
                 os.killpg(process.pid, signal.SIGKILL)
             process.kill()
             process.join()
-    if not report.status:
-        report.status, report.marks = failure, {}
-        report.notes.append(f"{failure} in {report.place}")
     return report
+
+
+def run_past_stops(cells: list[str], assignment: Path, seconds: float) -> Report:
+    """Whenever a cell or a question's checks hang or kill Python, start again without them."""
+    stops: dict[str, str] = {}
+    while True:
+        report = supervise(cells, assignment, stops, seconds)
+        if report.status not in ("timed out", "crashed"):
+            return report
+        stops[report.place] = f"{report.status} in {report.place}"
+        if len(stops) > MOST_STOPS or report.place == START_UP:
+            return Report(report.status, report.student_id, notes=list(stops.values()))
 
 
 def mark(path: Path, assignment: Path, seconds: float) -> Report:
@@ -128,12 +159,13 @@ def mark(path: Path, assignment: Path, seconds: float) -> Report:
         return Report("unreadable", notes=["not a notebook: unpack it, or ask for the .ipynb file"])
     if name != assignment.name:
         return Report("wrong assignment", notes=[f"this is {name}"])
-    return supervise(cells, assignment, seconds)
+    return run_past_stops(cells, assignment, seconds)
 
 
 def find_submissions(folder: Path) -> list[Path]:
     """List the files at any depth, less checkpoints, caches and the handout's own helpers."""
-    clutter = re.compile(r"(^|/)(\.|__MACOSX/|__pycache__/|coursework\.py$|tests/q\w+\.py$)")
+    helpers = r"coursework\.py$|hji_core\.py$|hji_support/|tests/q\w+\.py$"
+    clutter = re.compile(rf"(^|/)(\.|__MACOSX/|__pycache__/|{helpers})")
     files = (path for path in sorted(folder.rglob("*")) if path.is_file())
     return [path for path in files if not clutter.search(path.relative_to(folder).as_posix())]
 
@@ -187,7 +219,7 @@ def parse_arguments() -> argparse.Namespace:
     parser.add_argument("submissions", type=Path, help="the folder of notebooks")
     parser.add_argument("results", type=Path, help="where to write marks.csv and feedback/")
     parser.add_argument("--roster", type=Path, help="a text file with one ID on each line")
-    parser.add_argument("--seconds", type=float, default=300, help="the limit for one submission")
+    parser.add_argument("--seconds", type=float, default=300, help="the limit for one cell")
     args = parser.parse_args()
     built = sorted(path.parent.name for path in BUILD.glob("*/autograder"))
     if args.assignment not in built:
