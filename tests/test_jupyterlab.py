@@ -6,8 +6,10 @@ import re
 import signal
 import subprocess
 import time
+from itertools import pairwise
 from pathlib import Path
 
+import nbformat
 import pytest
 from playwright.sync_api import expect
 
@@ -109,9 +111,11 @@ def test_a_reader_follows_links_moves_a_slider_unfolds_a_solution_and_runs_a_cel
     link.click()
     expect(chapter.get_by_role("heading", name=name)).to_be_in_viewport()
 
-    unfold = chapter.locator(".jp-showHiddenCellsButton").last
-    scroll_to(page, chapter.get_by_role("heading", name="The unused block"))
-    answer = chapter.get_by_text("The top right block is").locator("visible=true")
+    cells = nbformat.read(Path(server["root_dir"], "hidden.ipynb"), 4).cells
+    solutions = [cell for before, cell in pairwise(cells) if before.source == "#### Solution"]
+    words = max(re.findall(r"[A-Za-z ]+", solutions[-1].source), key=len)
+    answer = chapter.locator("p:visible", has_text=words)
+    scroll_to(page, chapter.get_by_role("heading", name="Read on"))
     expect(answer).to_have_count(0)
-    unfold.click()
+    chapter.locator(".jp-showHiddenCellsButton").last.click()
     expect(answer).to_have_count(1)

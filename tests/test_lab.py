@@ -108,7 +108,7 @@ def test_a_small_book_comes_out_as_worked_by_hand(small_book):
         "x = 1 \\tag{2.1}",
         "By [(2.1)](second.ipynb), [First](first.ipynb) and [this](second.ipynb)",
         "[van Dam and Eck (2001)](bibliography.ipynb). Write `$$a$$ (b)`.",
-        "**Note**\n\nBoxed ([van Dam and Eck, 2001](bibliography.ipynb)).\n\n</div>",
+        "**Note**\n\nBoxed ([van Dam and Eck, 2001](bibliography.ipynb)).\n\n</blockquote>",
         "### Exercise 2.1: Try (★, proof)\n\nQuestion.",
         "Onwards.",
     ]:

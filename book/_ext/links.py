@@ -84,13 +84,16 @@ def write_contents(pages: list[Page]) -> None:
 
 
 def write_signposts(pages: list[Page]) -> None:
-    """Open each later page with links to the contents and to its neighbours."""
+    """Open and close each later page with links to the contents and to its neighbours."""
     contents = Link("Contents", f"{pages[0].file}#cell-id={pages[0].cells[-1].id}")
     for before, page, after in zip(pages, pages[1:], [*pages[2:], None], strict=False):
         links = [contents, Link(f"Previous: {before.title}", before.file)]
         if after:
             links.append(Link(f"Next: {after.title}", after.file))
-        page.cells.insert(0, new_markdown_cell(" · ".join(map(markdown, links)), id="signpost"))
+        signpost = " · ".join(map(markdown, links))
+        page.cells.insert(0, new_markdown_cell(signpost, id="signpost"))
+        # "Run All Cells" unfolds the last cell, so that must not be a solution's.
+        page.write_heading(f"## Read on\n\n{signpost}")
 
 
 def link_pages(pages: list[Page], references: Path) -> None:

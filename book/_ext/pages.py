@@ -203,14 +203,14 @@ class Page:
         self.after_solution = block.kind == "solution"
 
     def add_box(self, block: Block) -> None:
-        """Show a note, a warning, a theorem or the like in one of JupyterLab's coloured boxes."""
+        """Show a note, a warning, a theorem or the like as a titled quotation."""
         title = block.argument or block.kind.removeprefix("prf:").capitalize()
-        colour = "warning" if block.kind == "warning" else "info"
-        self.write(f'<div class="alert alert-block alert-{colour}">\n\n**{title}**')
+        # Markdown's own mark, a > on each line, would get into the formulas.
+        self.write(f"<blockquote>\n\n**{title}**")
         if label := block.options.get("label") or block.options.get("name"):
             self.label(label, title)
         self.add_markdown(block.text)
-        self.write("</div>")
+        self.write("</blockquote>")
 
     def notebook(self) -> NotebookNode:
         kernel = {"name": "python3", "display_name": "Python 3", "language": "python"}
