@@ -15,12 +15,13 @@ ROOT = Path(__file__).parents[1]
 PIP = [sys.executable, "-m", "pip", "--quiet", "--disable-pip-version-check"]
 USE = """
 import importlib.util, sys
-import hji_core as hji
+import hji_core as hji, hji_support
 
-assert hji.__file__.startswith(sys.prefix)
+assert hji.__file__.startswith(sys.prefix) and hji_support.__file__.startswith(sys.prefix)
 assert not any(map(importlib.util.find_spec, ["IPython", "sphinx", "sklearn", "dask"]))
 graphs = hji.related_graphs(hji.erdos_renyi(10, 0.3, seed=0), 2, rewirings=1, seed=0)
 signals = hji.sample_signals(hji.polynomial_covariance(graphs, [1, 0.3]), 20_000, seed=0)
+assert hji.solve(hji.polynomial_covariance(graphs, [1, 0.3])).converged
 print(hji.edge_scores(graphs, hji.infer(list(signals)).graphs)["f_score"])
 """
 
@@ -41,6 +42,8 @@ def test_the_wheel_infers_graphs_where_nothing_can_be_written(tmp_path):
     source.mkdir()
     for name in ["pyproject.toml", "hji_core.py"]:
         shutil.copy(ROOT / name, source)
+    package, caches = "book/hji_support", shutil.ignore_patterns("__pycache__")
+    shutil.copytree(ROOT / package, source / package, ignore=caches)
     build = ["wheel", "--no-deps", "--no-build-isolation", "--no-index", "-w", tmp_path, source]
     subprocess.run([*PIP, *build], check=True)
     (wheel,) = tmp_path.glob("*.whl")
@@ -56,11 +59,12 @@ def test_the_wheel_infers_graphs_where_nothing_can_be_written(tmp_path):
     subprocess.run([*PIP, *install], check=True)
 
     # Root ignores permissions, but nobody can make a folder where a file stands.
-    blocked = packages / "__pycache__"
+    blocked = packages / "hji_support/__pycache__"
     blocked.touch()
     caches = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], str(blocked))
     run = subprocess.run(
         [python, "-I", "-c", USE], cwd=env, env=os.environ | caches, capture_output=True, text=True
     )
     assert run.returncode == 0, run.stderr
+    assert "Set NUMBA_CACHE_DIR" in run.stderr
     assert float(run.stdout) > 0.8

@@ -70,6 +70,28 @@ def test_rows_do_not_depend_on_the_number_of_workers(serial, path):
     assert path.read_bytes() == serial
 
 
+@pytest.mark.parametrize("backend", ["multiprocessing", "threading"])
+def test_other_back_ends_give_identical_rows(serial, path, backend):
+    with joblib.parallel_config(backend=backend):
+        hji.sweep(recover, SETTINGS, path, n_jobs=2)
+    assert path.read_bytes() == serial
+
+
+def test_multiprocessing_runs_a_closure_in_workers_and_saves_as_it_goes(path):
+    last = 19
+    settings = [{"seed": seed} for seed in range(last + 1)]
+
+    def trial(seed):
+        return {"worker": os.getpid(), "share": 1 / (last - seed)}
+
+    with joblib.parallel_config(backend="multiprocessing"):
+        with pytest.raises(ZeroDivisionError):
+            hji.sweep(trial, settings, path, n_jobs=2)
+        assert len(whole_lines(path)) > last / 2
+        table = hji.sweep(trial, settings[:last], path, n_jobs=2)
+    assert table.seed.tolist() == list(range(last)) and os.getpid() not in set(table.worker)
+
+
 def test_a_dask_cluster_gives_identical_rows(serial, path):
     distributed = pytest.importorskip("distributed")
     loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}

@@ -42,7 +42,7 @@ def _hidden_cost(program: Program, P: Array, R: Array) -> float:
 
 
 def upper_bound(program: Program, x: Blocks, costs: Array) -> Feasible:
-    """Repair the prox's point until it is feasible, and price it: the top of eq-solver-gap."""
+    """Repair the prox's point until it is feasible, and price it: eq-solver-gap, right."""
     K, n, _ = costs.shape
     eye = np.eye(n)
     floored = program.lower > 0
@@ -96,7 +96,7 @@ def lower_bound(
     floor: float,
     spread: Array,
 ) -> float:
-    """Shrink the ties' multipliers until they exceed no price: the bottom of eq-solver-gap.
+    """Shrink the ties' multipliers until they exceed no price: eq-solver-gap, left.
 
     `dual` holds the multipliers of the projection, and `slope` those of the prox.
     `edge_excess` is how far `dual` exceeds the edges' prices. No shrinking reaches a

@@ -79,7 +79,7 @@ def split_blocks(point: Array, K: int, n: int) -> Blocks:
 # ---- The penalties
 
 
-def _couple(x: Array, rho: Array, weights: Array, fused: bool) -> None:
+def _couple(x: Array, rho: Array, weights: Array, fused: np.bool_) -> None:
     """Apply to each column the prox of Σ w |x_k - x_m| if `fused`, or of Σ w ‖(x_k, x_m)‖.
 
     Each pair of graphs in turn updates its pull on its two numbers, which w limits
@@ -305,8 +305,8 @@ def _compiled() -> Any:
     import numba.extending
 
     options: dict[str, Any] = {"fastmath": {"contract", "reassoc", "arcp"}, "error_model": "numpy"}
-    parts = [_couple, _prox_edges, _prox_columns, _prox_singular_values, _prox_residual]
-    for step in [split_blocks, *parts, prox, project]:
+    steps: list[Any] = [split_blocks, _couple, prox, project]
+    for step in [*steps, _prox_edges, _prox_columns, _prox_singular_values, _prox_residual]:
         numba.extending.register_jitable(**options)(step)
     try:
         kernel = numba.njit(cache=True, **options)(_iterate)

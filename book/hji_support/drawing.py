@@ -31,6 +31,9 @@ LEGEND_ENTRY = 1.5  # The width of one, which decides how many go in a row.
 ONE_ROW = 4  # Up to this many panels stand side by side.
 THINNEST = 0.5  # The width of a faint edge, which still shows in print.
 WIDENING = 1.5  # What the largest weight adds to it.
+MINUS_SIZE = 7
+LARGEST_MARK = 12  # On a cell of a matrix. A larger one would hide the cell's colour.
+TITLE_SIZE = 11
 NAME_SIZE = 8
 SMALLEST_NAME = 5  # Any smaller cannot be read, so a crowded matrix names only some rows.
 POINTS_PER_INCH = 72
@@ -44,6 +47,7 @@ class Style(NamedTuple):
     dashes: str
     width: float | None = None  # With None, it shows the edge's weight.
     marker: str | None = None  # What marks its cell in a matrix.
+    least_mark: float = 0  # A mark that must be found at a glance may outgrow its cell.
 
 
 STYLES = {
@@ -53,8 +57,8 @@ STYLES = {
     "false": Style(COLORS["red"], "--"),
     "missed": Style(COLORS["black"], ":", width=1.2),
     "other edge": Style(FAINT, "-", width=0.8),
-    "differs: present here": Style(COLORS["orange"], "-", width=2.5, marker="s"),
-    "differs: absent here": Style(COLORS["black"], ":", width=1.5, marker="x"),
+    "differs: present here": Style(COLORS["orange"], "-", width=2.5, marker="s", least_mark=8),
+    "differs: absent here": Style(COLORS["black"], ":", width=1.5, marker="x", least_mark=6),
 }
 
 
@@ -86,7 +90,7 @@ def panel_grid(
     axes = [figure.add_subplot(grid[place]) for place in range(count)]
     for ax, title in zip(axes, map(str, titles), strict=True):
         ax.set_axis_off()
-        ax.set_title(title, **lettering(title)).set_fontsize(11)
+        ax.set_title(title, **lettering(title)).set_fontsize(TITLE_SIZE)
     return figure, axes
 
 
@@ -94,8 +98,9 @@ def add_legend(figure: Figure, handles: Mapping[str, Any]) -> None:
     """Put one legend under all panels, unless plain edges are all that there is."""
     if set(handles) - {"edge"}:
         columns = int(figure.get_figwidth() / LEGEND_ENTRY)
-        place = "outside lower center"
-        figure.legend(handles.values(), handles, loc=place, ncols=columns, frameon=False)
+        figure.legend(
+            handles.values(), handles, loc="outside lower center", ncols=columns, frameon=False
+        )
 
 
 def _pairs(mask: Mask) -> Any:
@@ -135,7 +140,7 @@ def draw_edges(ax: Axes, panel: Panel, xy: Array) -> dict[str, Any]:
                 [], [], color=style.color, ls=style.dashes, linewidth=style.width
             )
     if len(ends := _pairs(_drawn(panel) & (panel.weights < 0))):
-        handles["negative"] = _minus_signs(ax, xy[ends].mean(axis=1), size=7)
+        handles["negative"] = _minus_signs(ax, xy[ends].mean(axis=1), size=MINUS_SIZE)
     _say_if_empty(ax, panel)
     return handles
 
@@ -152,7 +157,7 @@ def draw_nodes(
     if hidden.any():
         (handles["hidden node"],) = ax.plot(*xy[hidden].T, "s", ms=9, mfc="white", mec="black")
     for name, place, unseen in zip([] if names is None else names, xy, hidden, strict=False):
-        options = lettering(str(name)) | {"ha": "center", "va": "center"}
+        options: dict[str, Any] = lettering(str(name)) | {"ha": "center", "va": "center"}
         if on_map:
             options |= {"xytext": (0, 10), "textcoords": "offset points"}
             options["bbox"] = {"fc": "white", "ec": "none", "alpha": 0.6, "pad": 0}
@@ -174,20 +179,21 @@ def draw_matrix(
     from matplotlib.lines import Line2D
 
     ax.set_axis_on()
-    ax.imshow(panel.weights * _drawn(panel), cmap="RdBu", vmin=-1, vmax=1, interpolation="nearest")
+    ax.imshow(panel.weights * _drawn(panel), cmap="RdBu", vmin=-1, vmax=1)
     cell = MATRIX_SHARE * width * POINTS_PER_INCH / len(names)
-    mark = float(np.clip(cell, 3, 12))  # Always visible, and never clumsy.
+    mark = min(cell, LARGEST_MARK)
 
     handles: dict[str, Any] = {}
     for kind, mask in panel.kinds.items():
         style = STYLES[kind]
         if style.marker and mask.any():
             look: dict[str, Any] = {"marker": style.marker, "color": style.color, "mfc": "none"}
-            ax.plot(*np.argwhere(mask).T, ls="", ms=mark, mew=mark / 6, label=kind, **look)
+            size = max(mark, style.least_mark)
+            ax.plot(*np.argwhere(mask).T, ls="", ms=size, mew=size / 6, label=kind, **look)
             handles[kind] = Line2D([], [], ls="", **look)
     if (negative := _drawn(panel) & (panel.weights < 0)).any():
         _minus_signs(ax, np.argwhere(negative).astype(float), size=0.8 * mark)
-        handles["negative"] = _minus_signs(ax, np.empty((0, 2)), size=7)
+        handles["negative"] = _minus_signs(ax, np.empty((0, 2)), size=MINUS_SIZE)
     if n_observed < len(names):
         border = STYLES["hidden edge"]
         for rule in (ax.axhline, ax.axvline):

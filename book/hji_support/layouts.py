@@ -9,12 +9,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hji_support.checks import Array, Mask, require
+from hji_support.program import TINY
 
 if TYPE_CHECKING:
     import pandas as pd
 
 LONGEST_SPRING = 4  # In edges. Capping distances keeps isolated nodes on the page.
-CLEARANCE = 0.07  # Around a hidden node, as a share of the map's extent: about one label.
+CLEARANCE = 0.07  # Around a hidden node, as a share of the layout's extent: about one marker.
+NAME_ROOM = 0.11  # Around a named node, likewise: about one short name in its box.
+NUDGES = 30  # Rounds of pushing close nodes apart. A few dozen nodes settle in fewer.
 RINGS = 4  # Free places are sought up to this many clearances from the ideal one.
 SPOKES = 12  # Places tried on each ring, about a clearance apart on the second.
 AXIS_NAMES = [("x", "y"), ("lon", "lat"), ("long", "lat"), ("longitude", "latitude")]
@@ -32,6 +35,17 @@ def spring_layout(joined: Mask) -> Array:
     hops = shortest_path(joined.astype(float), directed=False).clip(max=LONGEST_SPRING)
     distances = {i: dict(enumerate(row)) for i, row in enumerate(hops)}
     return np.array(list(nx.kamada_kawai_layout(nodes, dist=distances).values()))
+
+
+def with_room_for_names(xy: Array) -> Array:
+    """Push apart the nodes of a free layout that are so close that one name would hide another."""
+    room = NAME_ROOM * np.ptp(xy, axis=0).max()
+    for _ in range(NUDGES):
+        apart = xy[:, None] - xy
+        distance = np.linalg.norm(apart, axis=2, keepdims=True)
+        overlap = (room - distance).clip(0)
+        xy = xy + (apart / (distance + TINY) * overlap / 2).sum(axis=1)
+    return xy
 
 
 def _rows_by_name(table: pd.DataFrame, names: Sequence[Any]) -> dict[Any, Any]:

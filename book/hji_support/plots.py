@@ -80,7 +80,7 @@ def plot_graphs(
     require(len(given) <= len(panels), f"Give at most {len(panels)} titles, one for each panel.")
 
     if positions is None:
-        xy = spring_layout(true.any(axis=0))
+        xy = spring_layout(true.max(axis=0) > 0)
     else:
         keys = list(range(N) if names is None else names)
         require(len(keys) == N, f"Give {N} names, one for each node, hidden ones included.")
@@ -89,7 +89,7 @@ def plot_graphs(
     paired = len(panels) == 2 * K and K <= MOST_PAIRED and K > 1
     headings = given + [panel.title for panel in panels[len(given) :]]
     figure, axes = panel_grid(headings, columns=K if paired else None)
-    handles = {}
+    handles: dict[str, Any] = {}
     for ax, panel in zip(axes, panels, strict=True):
         handles |= draw_edges(ax, panel, xy)
         handles |= draw_nodes(ax, xy, unseen, names, on_map=positions is not None)

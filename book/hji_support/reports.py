@@ -29,7 +29,7 @@ def graph_label(condition: Any) -> str:
 
 def hidden_label(index: int) -> str:
     """Return a found hidden node's name in figures and in text."""
-    return f"hidden {index}"
+    return f"H{index}"
 
 
 def _check_threshold(threshold: float) -> None:
@@ -133,8 +133,8 @@ def _count(number: int, noun: str) -> str:
     return f"{number or 'no'} {noun}{'' if number == 1 else 's'}"
 
 
-def _listing(names: Sequence[Any]) -> str:
-    shown = ", ".join(map(str, names[:MOST_NAMES])) or "none"
+def _listing(names: Sequence[Any], separator: str = ", ") -> str:
+    shown = separator.join(map(str, names[:MOST_NAMES])) or "none"
     more = len(names) - MOST_NAMES
     return f"{shown} and {more} more" if more > 0 else shown
 
@@ -161,7 +161,7 @@ def _graph_lines(result: Result) -> list[str]:
 
 def _hidden_lines(result: Result) -> list[str]:
     """Name the neighbours of each hidden node or, if none was fitted, of any."""
-    linked = kept_hidden_edges(result, EDGE_THRESHOLD).any(axis=0)
+    linked = kept_hidden_edges(result, EDGE_THRESHOLD).max(axis=0)
     if len(linked):
         lines = [f"Hidden nodes found: {len(linked)}"]
         for index, row in enumerate(linked):
@@ -194,7 +194,7 @@ def _model_lines(settings: dict[str, Any]) -> list[str]:
         lines.append("No model was found to explain the signals to within sampling noise.")
     if "effective_samples" in settings:
         counts = [f"{M:,.0f}" if M < np.inf else "exact" for M in settings["effective_samples"]]
-        lines.append(f"Independent samples that each table is worth: {_listing(counts)}")
+        lines.append(f"Independent samples that each table is worth: {_listing(counts, '; ')}")
     return lines
 
 

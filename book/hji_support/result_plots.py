@@ -20,8 +20,10 @@ if TYPE_CHECKING:
 MOST_IN_GRAPH = 40  # Nodes. Beyond this a free layout is a hairball, and its names overlap.
 MOST_NAMED_ON_MAP = 60  # Names beside their dots take less room than names in boxes.
 ROOMY_NODES = 20  # A standard panel holds this many names. Its area grows with any more.
+ROW_HEIGHT = 0.1  # Inches of a panel for each row of a matrix, in which its name can be read.
 LARGEST_PANEL = 6.0  # Inches. Two of these fill a screen.
 LARGEST_FIGURE = 24.0  # Inches a side, which many graphs share.
+USUAL_SHARE = 0.25  # Only edges in this share of the graphs shape their common layout.
 FLATTEST_MAP = 0.4  # Height over width. A flatter panel has no room for names.
 
 BAND_SHARE = 0.95
@@ -38,39 +40,51 @@ def _signed_weights(result: Result, kept: Mask) -> Array:
     return unit_peak(result.graphs) * np.sign(reports.signed_graphs(result)) * kept
 
 
-def _panel_width(n_panels: int, n_nodes: int) -> float:
-    wanted = min(drawing.PANEL * np.sqrt(n_nodes / ROOMY_NODES), LARGEST_PANEL)
-    return max(min(wanted, LARGEST_FIGURE / np.sqrt(n_panels)), drawing.PANEL)
+def _whole_graphs(result: Result, threshold: float) -> Array:
+    """Return the signed weights to draw, with the hidden nodes as the last rows and columns."""
+    observed = _signed_weights(result, reports.kept_edges(result, threshold))
+    links = reports.kept_hidden_edges(result, threshold)
+    K, H, _ = links.shape
+    return np.block([[observed, links.mT], [links, np.zeros((K, H, H))]])
 
 
-def _free_layout(union: Array, hidden: Mask) -> Array:
+def _skeleton(graphs: Array) -> Array:
+    """Return the weights of the usual edges. The union of many graphs would have no shape."""
+    return abs(graphs).mean(axis=0) * ((graphs != 0).mean(axis=0) >= USUAL_SHARE)
+
+
+def _panel_width(wanted: float, n_panels: int) -> float:
+    return max(min(wanted, LARGEST_PANEL, LARGEST_FIGURE / np.sqrt(n_panels)), drawing.PANEL)
+
+
+def _free_layout(skeleton: Array, n: int) -> Array:
     """Lay the graph out without any hidden node that drives most others, which would crush it."""
-    common = hidden & (np.count_nonzero(union, axis=1) > (~hidden).sum() / 2)
-    xy = np.full((len(union), 2), np.nan)
-    xy[~common] = layouts.spring_layout(union[np.ix_(~common, ~common)] > 0)
-    return layouts.among_neighbours(xy, union)
+    common = np.count_nonzero(skeleton, axis=1) > n / 2
+    common[:n] = False
+    xy = np.full((len(skeleton), 2), np.nan)
+    xy[~common] = layouts.spring_layout(skeleton[np.ix_(~common, ~common)] > 0)
+    xy = layouts.among_neighbours(xy, skeleton)
+    return layouts.with_room_for_names(xy) if n <= MOST_IN_GRAPH else xy
 
 
-def _as_graphs(panels: list[Panel], names: Sequence[Any], hidden: Mask, positions: Any) -> Figure:
-    union = np.max([abs(panel.weights) for panel in panels], axis=0)
-    n = int((~hidden).sum())
-    width = height = _panel_width(len(panels), len(names))
-    on_map = positions is not None
-    if on_map:
-        xy = np.full((len(names), 2), np.nan)
-        xy[:n] = layouts.given_layout(positions, names[:n], optional=hidden[:n])
-        xy = layouts.among_neighbours(xy, union)
-        across, up = np.ptp(xy, axis=0)
-        if across > up:  # Keep the panel's area, and give it the map's shape.
-            stretch = np.sqrt(max(up / across, FLATTEST_MAP))
-            width /= stretch
-            height *= stretch
-    else:
-        xy = _free_layout(union, hidden)
+def _map_layout(skeleton: Array, nodes: Sequence[Any], positions: Any) -> Array:
+    xy = np.full((len(skeleton), 2), np.nan)
+    xy[: len(nodes)] = layouts.given_layout(positions, nodes, np.zeros(len(nodes), dtype=bool))
+    return layouts.among_neighbours(xy, skeleton)
+
+
+def _as_graphs(panels: list[Panel], names: list[Any], n: int, xy: Array, on_map: bool) -> Figure:
+    width = height = _panel_width(drawing.PANEL * np.sqrt(n / ROOMY_NODES), len(panels))
+    across, up = np.ptp(xy, axis=0)
+    if on_map and across > up:  # Keep the panel's area, and give it the map's shape.
+        stretch = np.sqrt(max(up / across, FLATTEST_MAP))
+        width /= stretch
+        height *= stretch
+    hidden = np.arange(len(names)) >= n
     named = n <= (MOST_NAMED_ON_MAP if on_map else MOST_IN_GRAPH)
     titles = [panel.title for panel in panels]
     figure, axes = drawing.panel_grid(titles, width=width, height=height)
-    handles = {}
+    handles: dict[str, Any] = {}
     for ax, panel in zip(axes, panels, strict=True):
         handles |= drawing.draw_edges(ax, panel, xy)
         handles |= drawing.draw_nodes(ax, xy, hidden, names if named else None, on_map)
@@ -78,14 +92,12 @@ def _as_graphs(panels: list[Panel], names: Sequence[Any], hidden: Mask, position
     return figure
 
 
-def _as_matrices(panels: list[Panel], names: Sequence[Any], hidden: Mask) -> Figure:
-    union = np.max([abs(panel.weights) for panel in panels], axis=0)
-    n = int((~hidden).sum())
-    order = np.r_[layouts.matrix_order(union[:n, :n]), np.flatnonzero(hidden)]
+def _as_matrices(panels: list[Panel], names: list[Any], n: int, skeleton: Array) -> Figure:
+    order = np.r_[layouts.matrix_order(skeleton[:n, :n]), np.arange(n, len(names))]
     cells = np.ix_(order, order)
-    width = _panel_width(len(panels), len(names))
+    width = _panel_width(len(names) * ROW_HEIGHT, len(panels))
     figure, axes = drawing.panel_grid([panel.title for panel in panels], width=width)
-    handles = {}
+    handles: dict[str, Any] = {}
     for ax, panel in zip(axes, panels, strict=True):
         kinds = {kind: mask[cells] for kind, mask in panel.kinds.items()}
         ordered = Panel(panel.title, panel.weights[cells], kinds)
@@ -95,26 +107,30 @@ def _as_matrices(panels: list[Panel], names: Sequence[Any], hidden: Mask) -> Fig
     return figure
 
 
-def _draw(result: Result, panels: list[Panel], positions: Any, kind: str) -> Figure:
-    """Draw panels over the result's nodes. Any further rows in them are hidden nodes."""
+def _draw(
+    result: Result, panels: list[Panel], skeleton: Array, positions: Any, kind: str
+) -> Figure:
+    """Draw panels over the result's nodes, arranged by `skeleton`. Further rows are hidden."""
     choose("kind", kind, "auto", "graph", "matrix")
     require(kind != "matrix" or positions is None, "A matrix has no positions: use kind='graph'.")
     n = len(result.nodes)
-    hidden = np.arange(len(panels[0].weights)) >= n
-    names = [*result.nodes, *map(reports.hidden_label, range(hidden.sum()))]
-    if kind == "matrix" or (kind == "auto" and positions is None and n > MOST_IN_GRAPH):
-        return _as_matrices(panels, names, hidden)
-    return _as_graphs(panels, names, hidden, positions)
+    shown = len(panels[0].weights)
+    names = [*result.nodes, *map(reports.hidden_label, range(shown - n))]
+    if positions is not None:
+        xy = _map_layout(skeleton, result.nodes, positions)
+    elif kind == "graph" or (kind == "auto" and n <= MOST_IN_GRAPH):
+        xy = _free_layout(skeleton, n)
+    else:
+        return _as_matrices(panels, names, n, skeleton)
+    return _as_graphs(panels, names, n, xy[:shown], on_map=positions is not None)
 
 
 def plot_result(result: Result, threshold: float, positions: Any, kind: str) -> Figure:
     """Return the figure of `Result.plot`."""
-    observed = _signed_weights(result, reports.kept_edges(result, threshold))
-    links = reports.kept_hidden_edges(result, threshold)
-    K, H, n = links.shape
-    weights = np.block([[observed, links.mT], [links, np.zeros((K, H, H))]])
-    panels = graph_panels(_titles(result), weights, np.arange(n + H) >= n, shared=True)
-    return _draw(result, panels, positions, kind)
+    graphs = _whole_graphs(result, threshold)
+    hidden = np.arange(graphs.shape[1]) >= len(result.nodes)
+    panels = graph_panels(_titles(result), graphs, hidden, shared=True)
+    return _draw(result, panels, _skeleton(graphs), positions, kind)
 
 
 def plot_differences(result: Result, threshold: float, positions: Any, kind: str) -> Figure:
@@ -131,7 +147,8 @@ def plot_differences(result: Result, threshold: float, positions: Any, kind: str
             "differs: absent here": changed & ~present[k],
         }
         panels.append(Panel(title, weights[k], kinds))
-    figure = _draw(result, panels, positions, kind)
+    skeleton = _skeleton(_whole_graphs(result, reports.EDGE_THRESHOLD))  # As `plot` has it.
+    figure = _draw(result, panels, skeleton, positions, kind)
     if not changed.any():
         figure.suptitle(f"No pair differs with a probability above {threshold:g}")
     return figure

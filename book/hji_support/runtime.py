@@ -68,14 +68,25 @@ class _Log:
 class _Inner:
     """Progress of a task within another. It only keeps the outer task's clock running."""
 
-    def __init__(self, outer: Any) -> None:
+    def __init__(self, outer: Any = None) -> None:
         self.outer = outer
 
     def update(self, steps: int = 1) -> None:
-        self.outer.update(0)
+        if self.outer is not None:
+            self.outer.update(0)
 
 
 _outermost: contextvars.ContextVar[Any] = contextvars.ContextVar("outermost", default=None)
+
+
+@contextlib.contextmanager
+def quiet() -> Iterator[None]:
+    """Show no progress, as in a worker, whose bar would overwrite those of the others."""
+    token = _outermost.set(_Inner())
+    try:
+        yield
+    finally:
+        _outermost.reset(token)
 
 
 @contextlib.contextmanager
