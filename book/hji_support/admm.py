@@ -83,6 +83,7 @@ class Anderson:
         self.moves = [*self.moves, move][-MEMORY:]
         moves = np.array(self.moves)
         gram = moves @ moves.T
+        del moves  # The points are stacked next, and both at once would set the peak of memory.
         if len(gram) > 2 and gram[-1, -1] > HARM * gram[-2, -2]:
             before = self.points[-2]
             self.points = []
