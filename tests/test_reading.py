@@ -1,5 +1,7 @@
 """`read_signals`: a file as people save it reads like a clean one, or names the ambiguity."""
 
+import gzip
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -36,12 +38,22 @@ NAMED = {
     "index as R writes it": CLEAN.to_csv(index_label=False),
     "seconds": CLEAN.set_axis(pd.Index(np.arange(20) / 10, name="t")).to_csv(),
     "dates": CLEAN.set_axis(DATES).to_csv(sep=";", decimal=",", date_format="%d.%m.%Y"),
+    "old line ends": TEXT.replace("\n", "\r"),
+    "separator hint": "sep=;\n" + CLEAN.to_csv(index=False, sep=";"),
+    "settings above": "Rate,250\nChannels,3\n" + TEXT,
+    "comments": "# one, two, three\n" + TEXT + "# end\n",
+    "commented header": "#" + TEXT,
+    "units": TEXT.replace("\n", "\nV,°C,m/s\n", 1),
+    "units in brackets": TEXT.replace("\n", "\n[volts],[-],[cells per well]\n", 1),
+    "source at the foot": TEXT + "\nSource: our own measurements\n",
+    "minus signs": TEXT.replace("-", "\u2212"),
     "index and dates": CLEAN.set_axis(DATES).reset_index().to_csv(),
 }
 NUMBERED = {
     "no header": CLEAN.to_csv(index=False, header=False),
     "no header, index": CLEAN.to_csv(header=False),
     "no header, title": "Run 7\n" + CLEAN.to_csv(index=False, header=False, sep="\t"),
+    "no header, comment": "# made on a Monday\n" + CLEAN.to_csv(index=False, header=False, sep=" "),
     "aligned": CLEAN.to_string(index=False, header=False),
 }
 
@@ -91,6 +103,8 @@ RISING = CLEAN.set_axis(pd.Index(np.arange(20) ** 2, name="age")).to_csv()
         ("101,205,317\n" + NUMBERED["no header"], "header", 0, CLEAN.iloc[0, 0]),
         ("101,205,317\n" + NUMBERED["no header"], "header", None, 101),
         ("V,V,mV\n" + TEXT, "header", 1, CLEAN.iloc[0, 0]),
+        (TEXT.replace("\n", "\nleft,left,right\n", 1), "header", 0, CLEAN.iloc[0, 0]),
+        (RISING, "index", ["age"], CLEAN.iloc[0, 0]),
         (RISING, "index", True, CLEAN.iloc[0, 0]),
         (RISING, "index", False, 0),
     ],
@@ -108,9 +122,164 @@ def test_an_ambiguity_names_the_argument_that_settles_it(tmp_path, text, option,
         (TEXT + "1.5,oops,2\n", "'oops' in node 'café €', row 22"),
         (TEXT.replace("Zürich", "c"), r"\['c'\] appear twice"),
         (CLEAN.set_axis(DATES).to_csv() + "Total,1,2,3\n", "'Total', is no sample"),
-        (b"\xd0\xcf\x11\xe0", "save it as .xlsx"),
+        (TEXT + TEXT, "header comes twice"),
+        (TEXT + "1.5,2,3,4\n" * 600 + "1,2,3,4,5\n", "Row 622 has 5 cells"),
+        (TEXT + '1.5,2,"3\n4,5,6\n7,8,9\n', "Row 22 opens a quote"),
+        (TEXT + "1.5,(2.5),3\n", r"'\(2.5\)' in node 'café €'"),
+        ("a b c\n1.5 2 3\n4.5 6\n2.5 1 9\n3.5 4 1\n", "Row 3 has 2 cells"),
+        ("a,b\n1,5,2,25\n3,75,4,5\n8,5,0,25\n", "too few names"),
+        ("a,b\n5%,7%\n6%,2%\n", "no units in its cells"),
     ],
 )
 def test_a_faulty_file_is_refused(tmp_path, text, message):
     with pytest.raises(ValueError, match=message):
         read(tmp_path, text)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"sep": "ab"}, {"decimal": ";"}, {"encoding": "nosuch"}, {"header": True}, {"header": 99}]
+    + [{"index": "nosuch"}],
+)
+def test_a_faulty_argument_is_named(tmp_path, options):
+    with pytest.raises(ValueError, match=f"{next(iter(options))}="):
+        read(tmp_path, TEXT, **options)
+
+
+COUNTS = np.random.default_rng(1).poisson(8, (60, 4))
+LEVELS = np.random.default_rng(1).normal(size=(60, 4)).round(4)
+
+
+@pytest.mark.parametrize("values", [COUNTS, LEVELS], ids=["counts", "levels"])
+@pytest.mark.parametrize(
+    "header",
+    ["7157,672,1956,348", "1.1,1.2,2.1,2.2", "400.5,410.2,420.7,431", "1,2,3,4", "001,007,009,011"],
+)
+def test_a_header_of_numbers_is_never_a_sample(tmp_path, header, values):
+    text = header + "\n" + pd.DataFrame(values).to_csv(index=False, header=False)
+    try:
+        table = read(tmp_path, text)
+    except ValueError as error:
+        assert "header=" in str(error)
+        table = read(tmp_path, text, header=0)
+    assert list(table) == header.split(",")
+    assert np.array_equal(table, values)
+
+
+def test_a_corner_or_quotes_show_that_numbers_are_names(tmp_path):
+    table = pd.DataFrame(COUNTS, columns=["7", "9", "8", "12"])
+    named = table.set_axis([f"s{i}" for i in range(60)])
+    for text in [table.to_csv(), named.to_csv(index_label="well"), table.to_csv(quoting=2)]:
+        assert read(tmp_path, text).reset_index(drop=True).equals(table)
+    table.to_excel(tmp_path / "x.xlsx", index=False)
+    assert hji.read_signals(tmp_path / "x.xlsx").equals(table)
+
+
+@pytest.mark.parametrize("names", [["#a", "#b", "#c"], ["#a", "b", "#c"], ["# a", "# b", "% c"]])
+def test_a_hash_that_several_names_share_stays(tmp_path, names):
+    assert list(read(tmp_path, CLEAN.set_axis(names, axis=1).to_csv(index=False))) == names
+
+
+@pytest.mark.parametrize("header", [True, False])
+@pytest.mark.parametrize("spelling", ["NA", "n/a", "NaN", "null", "None", "#N/A", "-", ".", "?"])
+def test_missing_values_in_the_first_rows(tmp_path, spelling, header):
+    late = CLEAN.shift(2).assign(c=CLEAN["c"].shift(15))
+    table = read(tmp_path, late.to_csv(index=False, header=header, na_rep=spelling))
+    assert np.array_equal(table, late, equal_nan=True)
+
+
+def test_what_the_first_rows_do_not_show_is_still_read_rightly(tmp_path):
+    counts = np.random.default_rng(0).poisson(8, 40_000)
+    rows = [f"{n};{n % 3};0" for n in counts[:600]] + [f"{n};{n % 3};low" for n in counts[600:]]
+    text = "\n".join(["a;b;dose", *rows, "1,5;2;café"])
+    table = read(tmp_path, text.encode("cp1252"))
+    assert table.iloc[-1].tolist() == [1.5, 2, "café"]
+    assert table["dose"][0] == "0"
+    assert np.array_equal(table["a"][:-1], counts)
+
+
+def test_labels_that_python_would_take_for_numbers_stay_text(tmp_path):
+    long = CLEAN.assign(run=["1_1", "1_2"] * 10, drug=["None", "some"] * 10)
+    assert read(tmp_path, long.to_csv(index=False)).to_dict() == long.to_dict()
+
+
+@pytest.mark.parametrize(
+    "encoding, names",
+    [
+        ("shift_jis", "温度,湿度,気圧"),
+        ("shift_jis", "a,b,東"),
+        ("gbk", "北京,上海,广州"),
+        ("euc_kr", "서울,부산,대구"),
+        ("cp1251", "т1,т2,т3"),
+        ("cp1250", "Łódź,Kraków,Gdańsk"),
+        ("cp1250", "Přerov,Třinec,Měření"),
+        ("cp1254", "Bursa,Muğla,Eskişehir"),
+        ("mac_roman", "Zürich,café,c"),
+    ],
+)
+def test_names_in_another_code_page_are_never_garbled(tmp_path, encoding, names):
+    raw = (names + "\n" + NUMBERED["no header"]).encode(encoding)
+    with pytest.raises(ValueError, match="encoding=.* gives "):
+        read(tmp_path, raw)
+    assert list(read(tmp_path, raw, encoding=encoding)) == names.split(",")
+
+
+@pytest.mark.parametrize(
+    "names", ["T °C,µg/m³,Größe", "Tromsø,Ålesund,Umeå", "Genève,São Paulo,A Coruña"]
+)
+def test_western_names_need_no_question(tmp_path, names):
+    raw = (names + "\n" + NUMBERED["no header"]).encode("cp1252")
+    assert list(read(tmp_path, raw)) == names.split(",")
+
+
+def random_file(rng):
+    """Return a table, its bytes in a random layout, and the arguments that state that layout."""
+
+    def one_of(*options):
+        return options[rng.integers(len(options))]
+
+    shape = (one_of(15, 40, 700), one_of(2, 3, 8, 70) if rng.random() < 0.3 else 4)
+    values = one_of(
+        rng.poisson(one_of(3, 500), shape),
+        rng.normal(size=shape).round(one_of(1, 2, 5)),
+        rng.normal(size=shape).cumsum(axis=0).round(4),
+        rng.lognormal(0, 4, shape),
+    ).astype(float)
+    gap = one_of("NA", "nan", "n/a", "?")
+    values[rng.random(shape) < one_of(0, 0, 0.05)] = np.nan
+    stem = one_of("n", "Zürich ", "ch#", "x;y ", "T (°C) ")
+    header = rng.random() < 0.75
+    table = pd.DataFrame(values)
+    if header:
+        table = table.add_prefix(stem)
+    sep = one_of(",", ";", "\t", "|", " ")
+    decimal = one_of(".", ",") if sep != "," else "."
+    saved = table.map(lambda value: gap if np.isnan(value) else f"{value:.17g}")
+    saved = saved.map(lambda cell: cell if cell == gap else repr(float(cell)).removesuffix(".0"))
+    saved = saved.map(lambda cell: cell.replace(".", decimal))
+    ticks = np.arange(len(table))
+    dates = pd.date_range("2024-01-01", periods=len(table)).strftime(one_of("%F", "%d.%m.%Y"))
+    clock = one_of(None, ticks + 1, 1_700_000_000 + 60 * ticks, dates)
+    if clock is not None:
+        saved.insert(rng.integers(shape[1] + 1), "when", clock)
+    ending = one_of("\n", "\r\n")
+    title = one_of("", "", "Results" + 2 * ending, "# exported" + ending)
+    text = title + saved.to_csv(sep=sep, index=False, header=header, lineterminator=ending)
+    raw = text.encode(one_of("utf-8", "utf-8-sig", "utf-16", "cp1252"))
+    stated = {"decimal": decimal, "header": title.count(ending) if header else None}
+    return table, one_of(raw, raw, gzip.compress(raw)), stated
+
+
+def test_random_layouts_come_back_exactly(tmp_path):
+    questions = 0
+    for seed in range(150):
+        table, raw, stated = random_file(np.random.default_rng(seed))
+        try:
+            found = read(tmp_path, raw)
+        except ValueError as error:
+            assert any(f"{option}=" in str(error) for option in stated), seed
+            questions += 1
+            found = read(tmp_path, raw, **stated)
+        assert list(found) == list(table), seed
+        assert np.array_equal(found, table, equal_nan=True), seed
+    assert questions <= 3

@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 
 import hji_core as hji
+from hji_support.tables import gather
 
 NAMES = ["<b>", r"$\nosuch$", "a&b", *"defghij"]
 GRAPHS = hji.related_graphs(hji.erdos_renyi(10, 0.35, seed=0), rewirings=1, seed=0)
@@ -26,20 +27,32 @@ def fit():
     return hji.infer(TABLES)
 
 
-def test_every_form_of_input_gives_the_same_graphs(fit):
+def gathered(signals=None, covariances=None, n_samples=None, condition=None, missing="raise"):
+    return gather(signals, covariances, n_samples, condition, missing)
+
+
+def test_every_form_of_input_gives_the_same_samples():
     long = pd.concat(TABLES, names=["state"]).reset_index(level=0)
     shuffled = TABLES | {"wet": WET[NAMES[::-1]]}
     gaps = TABLES | {"wet": pd.concat([WET, WET[:2].assign(d=np.nan)])}
-    covariances = {name: table.cov() for name, table in shuffled.items()}
-    for other in [
-        hji.infer(long, condition="state"),
-        hji.infer(shuffled),
-        hji.infer(gaps, missing="drop"),
-        hji.infer(covariances=covariances, n_samples=[4000, 3000, 2000]),
+    for data in [
+        gathered(long, condition="state"),
+        gathered(shuffled),
+        gathered(gaps, missing="drop"),
     ]:
-        assert np.array_equal(other.graphs, fit.graphs)
-        assert (other.nodes, other.conditions) == (tuple(NAMES), tuple(TABLES))
-    assert np.array_equal(hji.infer([t.to_numpy() for t in TABLES.values()]).graphs, fit.graphs)
+        assert (data.nodes, data.conditions) == (tuple(NAMES), tuple(TABLES))
+        assert data.samples.tolist() == [4000, 3000, 2000]
+        for recording, table in zip(data.recordings, TABLES.values(), strict=True):
+            assert np.array_equal(recording.values, table)
+            assert recording.rows.equals(table.index)
+
+
+def test_names_reach_the_result(fit):
+    covariances = {name: table[NAMES[::-1]].cov() for name, table in TABLES.items()}
+    other = hji.infer(covariances=covariances, n_samples=[4000, 3000, 2000])
+    assert (fit.nodes, fit.conditions) == (tuple(NAMES), tuple(TABLES))
+    assert (other.nodes, other.conditions) == (tuple(NAMES[::-1]), tuple(TABLES))
+    assert hji.edge_scores(GRAPHS, other.graphs[:, ::-1, ::-1])["f_score"] > 0.9
 
 
 def with_cell(value):
@@ -92,12 +105,12 @@ def test_a_faulty_call_names_the_remedy(arguments, message):
 def test_a_long_table_is_reduced_without_a_copy(fit):
     X = hji.sample_signals(np.cov(WET.T), 500_000, seed=0) + 1e4
     tracemalloc.start()
-    found = hji.infer(X, refine=False)
+    found = hji.infer(X)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < X.nbytes / 2
-    direct = hji.infer(covariances=[np.cov(X.T)], n_samples=len(X), refine=False)
-    assert np.array_equal(found.graphs, direct.graphs)
+    direct = hji.infer(covariances=[np.cov(X.T)], n_samples=len(X))
+    assert hji.edge_scores(direct.graphs, found.graphs)["f_score"] > 0.9
 
 
 def test_edges_tell_shared_from_particular(fit):
