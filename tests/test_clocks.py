@@ -22,6 +22,7 @@ CLOCKS = {
     "coarse": 1_700_000_000 + TICKS // 4,
     "nanoseconds": 1_700_000_000 * 10**9 + TICKS * 10**6,
     "dates": pd.date_range("2024-01-01", periods=300, freq="h", tz="UTC"),
+    "durations": pd.to_timedelta(TICKS, "s"),
     "spelled dates": pd.date_range("2024-01-01", periods=300).strftime("%d %b %Y"),
     "times of day": pd.date_range("2024-01-01", periods=300, freq="s").time,
 }

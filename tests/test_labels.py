@@ -93,6 +93,11 @@ def test_two_nodes_and_few_samples_are_enough():
     assert signals(X[0, :2]).samples.tolist() == [2]
 
 
+def test_dates_as_nodes_suggest_a_transposed_table():
+    turned = REST.set_axis(pd.date_range("2024-01-01", periods=50)).T
+    assert "transposed" in signals(turned).notes[0]
+
+
 @pytest.mark.parametrize("dtype", [np.float64, np.float32, np.int16])
 def test_an_array_is_not_copied(dtype):
     array = (100 * X[0]).astype(dtype)
@@ -160,6 +165,9 @@ REFUSALS = {
     "'rest' in node 'state'.*condition=": lambda: signals(LONG),
     "agree in case": lambda: signals([REST, TASK.rename(columns={"a": "A "})]),
     "table 1 has no names": lambda: signals([REST, X[1]]),
+    "column of table 0 has no name": lambda: signals(REST.rename(columns={"a": None})),
+    "in node 'a'.*no number": lambda: signals(REST.assign(a=pd.to_timedelta(REST["a"], "s"))),
+    "covariance 0 is complex": lambda: labelled_covariances(C * 1j),
     "complex": lambda: signals(X * 1j),
     "equal length": lambda: signals([[[1, 2], [3]]]),
     r"dict\(pairs\)": lambda: signals([("rest", REST), ("task", TASK)]),

@@ -1,6 +1,7 @@
 """Saved results come back whole, and written tables keep their text as text."""
 
 import csv
+import dataclasses
 import datetime
 import decimal
 import json
@@ -12,6 +13,7 @@ import openpyxl
 import pandas as pd
 import pytest
 
+import hji_core as hji
 from hji_support import storage
 from hji_support.program import Round
 
@@ -63,6 +65,20 @@ def test_fields_come_back(path):
     np.testing.assert_equal(found, FIELDS)
     assert found["history"][0].iterations == 40
     assert found["signs"].dtype == np.int8 and found["hidden_edges"].shape == (2, 3, 0)
+
+
+def test_a_fit_comes_back(path):
+    graphs = hji.related_graphs(hji.erdos_renyi(6, 0.4, seed=0), 2, rewirings=1, seed=0)
+    signals = hji.sample_signals(hji.polynomial_covariance(graphs, [1, 0.4]), 500, seed=0)
+    nodes = ["a", 2, 3.5, ("b", 1), "=1+1", "温度"]
+    days = pd.date_range("2024-01-01", periods=2)
+    fit = hji.infer(
+        {day: pd.DataFrame(X, columns=nodes) for day, X in zip(days, signals, strict=True)}
+    )
+    fit.save(path)
+    found = hji.Result.load(path)
+    np.testing.assert_equal(dataclasses.asdict(found), dataclasses.asdict(fit))
+    assert (found.nodes, found.conditions) == (tuple(nodes), tuple(days))
 
 
 @pytest.mark.parametrize("name", NAMES, ids=repr)

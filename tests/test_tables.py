@@ -102,7 +102,7 @@ def test_a_faulty_call_names_the_remedy(arguments, message):
         hji.infer(**arguments)
 
 
-def test_a_long_table_is_reduced_without_a_copy(fit):
+def test_a_long_table_is_reduced_without_a_copy(fit):  # The fixture has done the imports.
     X = hji.sample_signals(np.cov(WET.T), 500_000, seed=0) + 1e4
     tracemalloc.start()
     found = hji.infer(X)
@@ -110,7 +110,7 @@ def test_a_long_table_is_reduced_without_a_copy(fit):
     tracemalloc.stop()
     assert peak < X.nbytes / 2
     direct = hji.infer(covariances=[np.cov(X.T)], n_samples=len(X))
-    assert hji.edge_scores(direct.graphs, found.graphs)["f_score"] > 0.9
+    assert hji.edge_scores(direct.graphs > 0.1, found.graphs)["f_score"] > 0.9
 
 
 def test_edges_tell_shared_from_particular(fit):

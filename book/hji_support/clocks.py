@@ -61,7 +61,7 @@ def find_clocks(table: pd.DataFrame) -> Clocks:
     for position, (name, column) in enumerate(table.items()):
         if position in certain:
             continue
-        if column.dtype.kind not in "fiu":
+        if column.dtype.kind not in "fium":
             if holds_dates(column):
                 certain.append(position)
             continue
@@ -88,7 +88,7 @@ def holds_dates(column: pd.Series) -> bool:
     """Say whether a column holds dates or times of day, typed as such or spelled out."""
     import pandas as pd
 
-    kinds = datetime.date | datetime.time | datetime.timedelta | pd.Period
+    kinds = datetime.date | datetime.time | pd.Period
     dated = [
         isinstance(value, kinds) or (isinstance(value, str) and bool(DATE.search(value)))
         for value in column.iloc[:GLANCE].dropna()
@@ -104,6 +104,8 @@ def counts_rows(values: Array) -> bool:
 
 def _numbers(column: pd.Series) -> Any:
     """Return a numeric column as an array, which is a view unless the column is nullable."""
+    if column.dtype.kind == "m":  # Durations may be measured, as reaction times are.
+        column = column.dt.total_seconds()
     if isinstance(column.dtype, np.dtype):
         return column.to_numpy()
     return column.to_numpy(float, na_value=np.nan)

@@ -56,6 +56,10 @@ def as_table(data: Any, label: str) -> pd.DataFrame:
     """Return one table as a DataFrame, with no copy if it is an array or a DataFrame."""
     require(not isinstance(data, str | bytes | os.PathLike), NO_PATHS)
     table = _converted(_collected(data), label)
+    require(
+        table.columns.nlevels > 1 or not table.columns.hasnans,
+        f"A column of {label} has no name: name it, or drop it.",
+    )
     twice = table.columns[table.columns.duplicated()].unique()
     require(
         not len(twice), f"Nodes {some(twice)} appear twice in {label}: rename or drop one of each."
@@ -211,5 +215,8 @@ def _groups(data: Any, condition: Any) -> dict[Any, Any]:
         require(condition in table.index.names, f"{message}. It has {some(table.columns)}.")
         labels = table.index.get_level_values(condition)
     require(labels.ndim == 1, f"{message}, not a group of columns.")
+    require(
+        all(map(pd.api.types.is_hashable, labels[:1])), f"{message}, with one name in each row."
+    )
     require(labels.notna().all(), f"Fill or drop the rows with no {condition!r}.")
     return dict(iter(table.groupby(labels.array, sort=False, observed=True)))

@@ -82,7 +82,9 @@ def _is_plain(data: Any) -> bool:
     """Say whether `data` is made of NumPy arrays, lists and numbers, which carry no names."""
     if isinstance(data, list | tuple):
         return all(map(_is_plain, data))
-    return isinstance(data, np.ndarray) or np.isscalar(data) or data is None
+    if isinstance(data, np.ndarray):  # Complex, masked and record arrays need the full checks.
+        return data.dtype.kind not in "cV" and not np.ma.is_masked(data)
+    return np.isscalar(data) or data is None
 
 
 def _shared_nodes(tables: Named) -> list[Any]:
@@ -115,6 +117,8 @@ def _from_signals(tables: Named, missing: str) -> Tables:
     check_memory((len(tables), max(table.shape[1] for table in tables.values())), "admm", ROUNDS)
     tables, notes = _without_clocks(tables)
     nodes = _shared_nodes(tables)
+    if any(table.columns.dtype.kind == "M" for table in tables.values()):
+        notes += ("The nodes are named by dates. Rows are samples: is a table transposed?",)
     recordings = tuple(
         _recording(_in_order(table, nodes), f"table {name!r}", missing)
         for name, table in tables.items()
