@@ -9,12 +9,10 @@ first needed, so that importing this module is quick.
 
 from __future__ import annotations
 
-import copy
 import dataclasses
 import functools
 import html
 import itertools
-import operator
 import warnings
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any
@@ -22,9 +20,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from hji_support import reports, result_plots, storage
+from hji_support import (
+    doubts,
+    findings,
+    moments,
+    reports,
+    resampling,
+    result_plots,
+    search,
+    storage,
+)
 from hji_support.admm import Admm, State
-from hji_support.admm_bounds import norms
 from hji_support.checks import (
     Array,
     ConvergenceWarning,
@@ -39,10 +45,13 @@ from hji_support.checks import (
     symmetric_stack,
     unit_peak,
 )
+from hji_support.cleaning import Cleaned
 from hji_support.datasets import fetch, load_students
 from hji_support.drawing import COLORS
+from hji_support.model import Moments
+from hji_support.moments import Order
 from hji_support.plots import plot_graphs, plot_matrices, slider
-from hji_support.program import TINY, Program, Round
+from hji_support.program import Program, Round
 from hji_support.reading import read_signals
 from hji_support.runtime import blas, check_memory, progress
 from hji_support.sweeps import stored_sweep, sweep
@@ -553,319 +562,57 @@ def solve(
 
 
 # ---- 5. Graphs with no weights to tune -----------------------------------------------
-# This book's estimator, not the paper's. `_general` assumes stationarity alone.
-# `_Refinement` also assumes a smooth filter, and is kept only if the data bear that out.
+# This book's estimator, not the paper's. The chapter "The estimator" derives it.
 
-_RIDGE = 0.003  # Keeps the logarithm of a tiny eigenvalue in bounds.
-_REFINE_NODES = 40  # A refinement step costs O⁶, so larger graphs go without.
-_REFINE_STEPS = 340  # No new attempt begins after this many, or fewer on large graphs.
-
-
-def _general(C: Array, gamma: float, beta: float = 9, power: float = 0) -> Result:
-    """Solve the program on log C, or a power of C, with its spectrum at unit spread."""
-    values, V = np.linalg.eigh(C)
-    values = values.clip(0) + _RIDGE
-    values = values**power if power else np.log(values)
-    values /= values.std(axis=1, keepdims=True).clip(1e-6)
-    weights: dict[str, Any] = dict(beta=beta / len(C), gamma=gamma, eta=0, mu=3 * gamma)
-    flat = V * values[:, None] @ V.mT
-    return solve(flat, **weights, delta=0.015, residual="norm", scale="degrees", tolerance=0.02)
+# For `refine=False`. These suit log C at unit spread, which is the same for all signals.
+_GENERAL_GAMMA = 250.0
+_GENERAL_MU = 750.0  # Above 2 γ, or the lifting would be zero.
+_GENERAL_BETA = 9.0  # Shared among the other graphs.
+_GENERAL_DELTA = 0.015
+_GENERAL_TOLERANCE = 0.02  # Sampling moves the graphs by more than this does.
+_FAINT_LIFTING = 0.1  # A shorter column of P is noise, even if it is the longest.
 
 
-@functools.lru_cache(4)
-def _jacobian_places(n: int, N: int) -> list[Any]:
-    """Where edge (a, b) meets covariance entry (c, d) in an (n, N, n, N) array, both ways."""
-    (b, a), (c, d) = np.tril_indices(N, -1), np.triu_indices(n)
-    return [((c * N + i[:, None]) * n + d) * N + j[:, None] for i, j in [(a, b), (b, a)]]
-
-
-class _Refinement:
-    """Fits C^power by a polynomial of S, hidden nodes included, by expectation propagation.
-
-    `x` holds the edges, (K, pairs), with those of the newest node last. The prior on
-    each is stood in for by a Gaussian with mean `centre` and variance `doubt`.
-    """
-
-    def __init__(self, C: Array, samples: Array, start: Array, power: float, degree: int) -> None:
-        self.variances, self.U = np.linalg.eigh(C)
-        self.samples, self.n, self.N = samples, C.shape[1], start.shape[1]
-        x = start[:, *np.tril_indices(self.N, -1)]
-        self.x = (x * (x.sum(axis=1) / (np.vecdot(x, x) + TINY))[:, None]).clip(0, 1.3)
-        self.centre, self.doubt = self.x, np.full_like(x, 0.2)
-        self.used, self.misfit, self.surprise = np.zeros(len(C)), np.zeros(len(C)), np.inf
-        self.density, self.spread, self.birth, self.fate = 0.2, 0.25, 0.03, np.r_[0.8, 0.1, 0.1]
-        self.assume(power, degree)
-
-    def assume(self, power: float, degree: int) -> None:
-        """Set the target C^power, in C's eigenbasis, and each entry's sampling variance."""
-        c, d = np.triu_indices(self.n)
-        y = self.variances.clip(1e-5) ** power
-        y /= y.mean(axis=1, keepdims=True)
-        product = y[:, c] * y[:, d]
-        noise = (product / (y[:, c] + y[:, d])) ** 2 if power == 0.5 else product
-        self.target = y[:, c] * (c == d)
-        self.sampling = noise * (1 + (c == d)) / self.samples[:, None]
-        # While the fit is poor, `slack` times `leeway` is added to those variances.
-        self.leeway = (y[:, c] + 0.5) * (y[:, d] + 0.5) * (1 + (c == d))
-        self.slack = np.zeros(len(y))
-        self.power, self.taps = power, np.eye(degree + 1)[[0] * len(y)]
-
-    def add_hidden_node(self) -> None:
-        old = (self.x, self.centre, self.doubt)
-        self.x, self.centre, self.doubt = (
-            np.pad(v, [(0, 0), (0, self.N)], constant_values=0.15) for v in old
-        )
-        self.N += 1
-
-    def matrices(self, edges: Array) -> Array:
-        S = np.zeros((len(edges), self.N, self.N))
-        S[:, *np.tril_indices(self.N, -1)] = edges
-        return S + S.mT
-
-    def linearise(self, k: int, S: Array) -> tuple[Array, Array]:
-        """Fit graph k's filter. Return the whitened residual and its Jacobian in the edges."""
-        n, (c, d), taps = self.n, np.triu_indices(self.n), self.taps[k]
-        s, V = np.linalg.eigh(S / 4)  # Quartered, so that powers stay near 1.
-        powers, B = np.vander(s, len(taps), increasing=True), V[:n]
-        if self.power < 0:  # Hiding nodes takes a Schur complement of a precision matrix.
-            F = V * (powers @ taps) @ V.T
-            B = B - F[:n, n:] @ np.linalg.pinv(F[n:, n:]) @ V[n:]
-        B = self.U[k].T @ B
-        basis = (B[c] * B[d]) @ powers
-        weight = (self.sampling[k] + (self.slack[k] or 1) * self.leeway[k]) ** -0.5
-        q, triangle = np.linalg.qr(basis * weight[:, None])
-        parts = (self.target[k] * weight) @ q
-        worth = np.cumsum(parts**2 - 10)[2:]  # A tap beyond the third must earn its place.
-        terms = 3 + int(worth.argmax()) if worth.size and self.slack[k] else min(len(taps), 5)
-        taps[:] = 0
-        taps[:terms] = np.linalg.lstsq(triangle[:terms, :terms], parts[:terms])[0]
-        residual = self.target[k] - basis @ taps
-        # Choose the slack that makes χ² what it should be, but let it fall only by half.
-        free = max(len(c) - self.used[k] - terms, len(c) / 20)
-        slacks = np.r_[1e-7, np.geomspace(max(self.slack[k] / 2, 1e-9), 10, 30)]
-        chi2 = (residual**2 / (self.sampling[k] + slacks[:, None] * self.leeway[k])).sum(axis=1)
-        log_slack = np.interp(-np.log(free), -np.log(chi2[1:] + TINY), np.log(slacks[1:]))
-        self.slack[k] = np.exp(log_slack)
-        weight = (self.sampling[k] + self.slack[k] * self.leeway[k]) ** -0.5
-        residual, self.misfit[k] = residual * weight, chi2[0] / free
-        self.cost += residual @ residual / 2 - np.log(weight**2 * self.sampling[k]).sum() / 2
-        self.cost += 3 * terms + self.used[k]
-        slopes, values = np.zeros_like(S), np.zeros_like(s)
-        for tap in taps[::-1]:  # Horner's rule for the divided differences of the filter.
-            slopes, values = slopes * s[:, None] + values, values * s + tap
-        X = (B[:, None] * V).reshape(-1, self.N)
-        products, (straight, crossed) = X @ (slopes / 4) @ X.T, _jacobian_places(n, self.N)
-        J = (products.take(straight) + products.take(crossed)) * weight
-        q = np.linalg.qr(basis[:, :terms] * weight[:, None])[0]
-        return residual, J - J @ q @ q.T  # What a change of taps could do is no evidence.
-
-    def listen(self, k: int, S: Array) -> tuple[Array, Array]:
-        """Return what the data and the other edges say of each edge, and with what noise."""
-        from scipy.linalg.lapack import dpotrf, dtrtri
-
-        (residual, J), x, doubt = self.linearise(k, S), self.x[k], self.doubt[k]
-        precision = J @ J.T + np.outer(x, 1e3 * x / (x @ x + TINY))  # This holds the scale.
-        precision[np.diag_indices(len(x))] += 1 / doubt
-        root = dtrtri(dpotrf(precision.T, overwrite_a=True)[0], overwrite_c=True)[0]
-        mean = x + root @ ((J @ residual + (self.centre[k] - x) / doubt) @ root)
-        variance = np.einsum("ij,ij->i", root, root)
-        self.used[k] = (1 - variance / doubt).sum()
-        noise = 1 / np.maximum(1 / variance - 1 / doubt, 1e-6)
-        return (mean / variance - self.centre[k] / doubt) * noise, noise
-
-    def believe(self, seen: Array, noise: Array) -> tuple[Array, Array]:
-        """Return each edge's posterior mean and variance, and learn the prior from them.
-
-        In a base graph a pair has no edge (state 0), or one of seven weights. Each graph
-        keeps, redraws or drops a base edge (`fate`), and may add one (`birth`).
-        """
-        levels = np.r_[0, np.exp(self.spread * (np.linspace(-1.5, 1.5, 7) - self.spread / 2))]
-        levels = levels[:, None, None]
-        width = (0.35 * self.spread * levels) ** 2 + 1e-8
-        logs = -((seen - levels) ** 2 / (noise + width) + np.log(1 + width / noise)) / 2
-        likelihood = np.exp(logs - logs.max(axis=0)) + TINY
-        step = self.fate[0] * np.eye(8) + self.fate[1] / 7  # From the base's state to a graph's.
-        step[:, 0], step[0] = self.fate[2], np.r_[1 - self.birth, [self.birth / 7] * 7]
-        given = np.tensordot(step, likelihood, 1)
-        prior = np.c_[[1 - self.density] + [self.density / 7] * 7]
-        joint = np.log(given).sum(axis=1) + np.log(prior)
-        evidence = np.logaddexp.reduce(joint)
-        others = np.exp(joint - evidence)[:, None] / given
-        chance = likelihood * np.tensordot(step.T, others, 1)
-        means = (levels * noise + seen * width) / (noise + width)
-        mean, within = (chance * means).sum(axis=0), noise * width / (noise + width)
-        variance = (chance * (within + (means - mean) ** 2)).sum(axis=0)
-        self.surprise = -(((seen - mean) ** 2 + variance) / noise).sum() / 2
-        self.surprise -= evidence.sum() + logs.max(axis=0).sum()
-        counts = step * np.tensordot(others, likelihood, ((1, 2), (1, 2)))
-        kept = counts.diagonal()[1:].sum() * self.fate[0] / step[1, 1]
-        fate = np.array([kept + 8, counts[1:, 1:].sum() - kept + 1, counts[1:, 0].sum() + 1])
-        self.fate = fate / fate.sum()
-        self.birth = (counts[0, 1:].sum() + 0.3) / (counts[0].sum() + 10)
-        self.density = np.clip(counts[1:].sum() / counts.sum(), 0.1, 0.3)
-        self.present = 1 - chance[0]
-        scatter = (chance * (within + (means - 1) ** 2))[1:].sum() / (chance[1:].sum() + TINY)
-        self.spread = np.clip(np.sqrt(scatter / 1.12), 0.02, 0.6)
-        return mean, variance
-
-    def run(self, steps: int, tick: Callable[[], None]) -> _Refinement:
-        """Take damped steps, and return the state that described the data most briefly."""
-        visited = []
-        for _ in range(steps):
-            self.cost = self.surprise
-            heard = [self.listen(k, S) for k, S in enumerate(self.matrices(self.x))]
-            visited.append(copy.deepcopy(self))
-            seen, noise = np.swapaxes(heard, 0, 1)
-            mean, variance = self.believe(seen, noise)
-            doubt = 1 / (1 / variance - 1 / noise).clip(1, 1e4 / noise + 1e4)
-            centre = mean + (mean - seen) * doubt / noise
-            move = 0.8 * (mean - self.x)
-            typical = (mean.sum(axis=1) + 1) / (self.present.sum(axis=1) + 1)
-            unit = typical.clip(0.8, 1.25)[:, None]  # It brings a typical edge back to 1.
-            self.x = (self.x + move / (norms(move)[:, None] / 3).clip(1)) / unit
-            self.centre = (0.4 * self.centre + 0.6 * centre) / unit
-            self.doubt = (0.4 * self.doubt + 0.6 * doubt) / unit**2
-            tick()
-        return min(visited[3:], key=lambda state: state.cost)
-
-    def explains(self) -> bool:
-        """Say whether the residual is what sampling alone would leave."""
-        return bool((self.misfit < 1.5 + 8 * self.n / self.samples).all())
-
-
-def _refine(C: Array, samples: Array, start: Array, bar: Any) -> _Refinement:
-    """Refine one start after another, until one explains the data or the steps run out."""
-    spent = 0
-
-    def tick() -> None:
-        nonlocal spent
-        spent += 1
-        bar.update()
-
-    def begin(graphs: Array, power: float, degree: int) -> _Refinement:
-        fit = _Refinement(C, samples, graphs, power, degree)
-        fit.run(6, tick)
-        fit.add_hidden_node()
-        if power > 0:  # A rigid filter comes first, since it has fewer false optima.
-            fit.run(9, tick)
-            fit.assume(1, 8)
-        return fit.run(10, tick)
-
-    def grow(fit: _Refinement) -> _Refinement:
-        fit = fit.run(12, tick)
-        while not fit.explains() and spent < limit and fit.N < 1.4 * fit.n:
-            larger = copy.deepcopy(fit)
-            larger.add_hidden_node()
-            if (larger := larger.run(16, tick)).cost > fit.cost - 5:
-                break
-            fit = larger
-        return fit
-
-    def starts() -> Iterator[_Refinement]:
-        family = (-1, 1) if best.power < 0 else (0.5, 2)
-        closest = best.matrices(best.x.clip(0))[best.slack.argmin(), : best.n, : best.n]
-        yield begin(np.array([closest] * len(C)), *family)
-        yield begin(start, 1, 8)
-        for recipe in [(250, 9, 0), (60, 1, 0), (60, 20, 0), (100, 9, 0.5), (40, 9, -0.5)]:
-            yield begin(_general(C, *recipe).graphs, *family)
-
-    cost, limit = operator.attrgetter("cost"), _REFINE_STEPS * min(1, 22 / C.shape[1]) ** 2
-    first = begin(start, 0.5, 2)
-    if np.median(samples) >= 4 * C.shape[1]:  # With fewer, the inverse of C is mostly noise.
-        first = min(first, begin(start, -1, 1), key=cost)
-    record, best, others = first.cost, grow(first), starts()
-    while not best.explains() and spent < limit and (fit := next(others, None)):
-        if fit.cost < record + 30:
-            record, best = min(record, fit.cost), min(best, grow(fit), key=cost)
-    return best.run(10, tick)
-
-
-def _unexplained(C: Array, samples: Array, graphs: Array) -> float:
-    """Return how far the strong edges are from commuting with log C, beyond sampling noise.
-
-    It is 0 for stationary signals with no hidden node, and near 1 for an unrelated graph.
-    """
-    values, V = np.linalg.eigh(C)
-    logs, S = np.log(values.clip(0) + _RIDGE), graphs * (graphs > 0.3)
-    half = V * logs[:, None] @ V.mT @ S
-    excess = (norms(half - half.mT) / (norms(S) + TINY)) ** 2 / 2 - C.shape[1] / samples
-    return float((excess / logs.var(axis=1).clip(1e-12)).clip(0).max())
-
-
-def _choose_estimate(fit: Result, model: _Refinement | None) -> tuple[Array, Array, dict]:
-    """Return graphs, hidden scores and a report: the refinement's if it fits, or nearly."""
-    if model is None or not (model.explains() or np.log10(model.slack).mean() < -3.4):
-        lengths = np.linalg.norm(fit.lifting, axis=1).mean(axis=0)
-        report = {"estimator": "general", "explained": False}
-        return unit_peak(fit.graphs), lengths / max(lengths.max(), 0.1), report
-    S, n = model.matrices(model.x.clip(0)), model.n
-    links = (S[:, n:, :n] / 0.6).clip(max=1).mean(axis=0)  # A typical edge weighs 1.
-    trusted = model.explains() | (model.slack < 1e-3)[:, None, None]
-    report = {"estimator": "refined", "explained": model.explains()}
-    report["filter"] = "Markov" if model.power < 0 else "polynomial"
-    report["hidden_nodes"] = int((links.max(axis=1) > 0.5).sum())
-    return unit_peak(np.where(trusted, S[:, :n, :n], fit.graphs)), links.max(axis=0), report
-
-
-def _estimate(C: Array, samples: Array, refine: bool) -> Result:
-    """Run the estimator on covariances in any units, in a way that no ordering affects."""
-    n = C.shape[1]
-    # One scale, one order and a coarse rounding give the search the very same numbers.
-    C = np.round(C / np.trace(C, axis1=1, axis2=2)[:, None, None] * n * 2**17) / 2**17
-    by_graph = np.lexsort([samples, abs(C).sum(axis=(1, 2))])
-    by_node = np.lexsort([*abs(C[by_graph]).sum(axis=1), np.einsum("kii->i", C)])
-    back = np.ix_(by_graph.argsort(), by_node.argsort(), by_node.argsort())
-    C, samples = C[np.ix_(by_graph, by_node, by_node)], samples[by_graph].clip(max=1e8)
-    with blas().limit(limits=1), progress("infer") as bar:
-        fits = []
-        for gamma in (100, 250, 600):
-            fits.append(_general(C, gamma))
-            bar.update()
-        # Too low a price on P leaves isolated pairs, and too high a price many faint edges.
-        fit = max(fits, key=lambda fit: (fit.graphs**2).sum())
-        refine = refine and 5 < n <= min(_REFINE_NODES, np.median(samples) / 2.5)
-        model = _refine(C, samples, fit.graphs, bar) if refine else None
-    graphs, scores, found = _choose_estimate(fit, model)
-    near, misfit = scores > 0.5, round(_unexplained(C, samples, graphs), 3)
-    settings = found | {name: fit.settings[name] for name in ("beta", "gamma", "mu")}
-    return dataclasses.replace(
-        fit,
-        graphs=graphs[back],
-        lifting=((graphs @ C - C @ graphs) * near / (1 + near[:, None]))[back],
-        history=tuple(Round(r.graphs[back], r.lifting[back], *r[2:]) for r in fit.history),
-        settings=settings | {"residual": misfit},
-        hidden_scores=scores[by_node.argsort()],
-        _state=None,
+def _general(data: Moments, order: Order) -> Result:
+    """Solve the paper's program on log C, which assumes an adjacency and any filter."""
+    fit = solve(
+        order.restore(findings.flattened(data)),
+        beta=_GENERAL_BETA / data.count,
+        gamma=_GENERAL_GAMMA,
+        eta=0,
+        mu=_GENERAL_MU,
+        delta=_GENERAL_DELTA,
+        residual="norm",
+        scale="degrees",
+        tolerance=_GENERAL_TOLERANCE,
     )
+    graphs = unit_peak(fit.graphs) * moments.dependent(data)[order.graphs, None, None]
+    lengths = np.linalg.norm(fit.lifting, axis=1).mean(axis=0)
+    scores = lengths / max(lengths.max(), _FAINT_LIFTING)
+    C = order.restore(findings.covariances_of(data))
+    settings = {name: fit.settings[name] for name in ("beta", "gamma", "mu", "shift")}
+    settings |= {"estimator": "general", "explained": False}
+    settings["residual"] = findings.commutator_residual(C, data.samples[order.graphs], graphs)
+    lifting = findings.lifting_of(C, graphs, scores)
+    found: dict[str, Any] = {"graphs": graphs, "lifting": lifting, "hidden_scores": scores}
+    return dataclasses.replace(fit, **found, settings=settings, _state=None)
 
 
-def _doubts(C: Array, samples: Array, nodes: list[Any], names: list[Any], fit: Result) -> list[str]:
-    """List the reasons not to trust a fit to these covariances."""
-    from scipy.special import chdtri
+def _refined(data: Moments, order: Order, shifts: tuple[str, ...]) -> Result:
+    """Search for the shift, filter, gains and hidden nodes that describe the data most briefly."""
+    estimate = findings.no_graph(data)
+    if (dependent := moments.dependent(data)).any():
+        with progress("infer", search.STAGES) as bar:
+            fit = search.Search(moments.select(data, dependent), shifts, bar).best()
+        estimate = findings.estimate_of(fit, data, dependent)
+    return Result(**findings.result_fields(estimate, data, order))
 
-    doubts, (i, j) = [], np.triu_indices(len(nodes), 1)
-    misfit = fit.settings["residual"] > 0.08 and not fit.settings["explained"]
-    usual_ratio = 20 if misfit else 1e6 if fit.settings["explained"] else 200
-    for name, matrix, M in zip(names, C, samples.clip(max=1e12), strict=True):
-        variances = matrix.diagonal()
-        r = matrix[i, j] / np.sqrt(variances[i] * variances[j])
-        if M < 5 * len(nodes):
-            doubts.append(f"Table {name!r} has too few samples, {M:g} for {len(nodes)} nodes.")
-            doubts[-1] += " Is it transposed? Rows are samples." * bool(M <= len(nodes))
-        if M * (r @ r) < chdtri(len(r), 1e-4):
-            doubts.append(f"Table {name!r} looks like white noise, which says nothing of a graph.")
-        if twins := [(nodes[i[e]], nodes[j[e]]) for e in np.flatnonzero(abs(r) > 1 - 1e-9)[:5]]:
-            doubts.append(f"Nodes {twins} of table {name!r} are identical up to scale: drop one.")
-        if (ratio := variances.max() / variances.min()) > usual_ratio:
-            doubts.append(f"Variances in table {name!r} differ {ratio:.0f}-fold. ")
-            doubts[-1] += "If its nodes have unlike units, pass standardize=True."
-    if misfit:
-        doubts.append("The residual is far above what sampling explains: the signals may not be ")
-        doubts[-1] += "stationary on a sparse graph. Treat the edges as guesses."
-    if fit.settings["estimator"] == "general" and (fit.graphs[:, i, j] > 0.1).mean() > 0.5:
-        doubts.append("Most pairs are joined, so no sparse adjacency fits. If the signals diffuse ")
-        doubts[-1] += "by a Laplacian, use solve(shift='laplacian'). Standardising can cause this."
-    return doubts + list(fit.warnings)
+
+def _fit(cleaned: list[Cleaned], standardize: bool, refine: bool, shift: str) -> Result:
+    """Fit graphs to cleaned covariances."""
+    with blas().limit(limits=1):
+        data, order = moments.to_moments(cleaned, standardize)
+        return _refined(data, order, search.allowed(shift)) if refine else _general(data, order)
 
 
 def infer(
@@ -874,6 +621,7 @@ def infer(
     covariances: Any = None,
     n_samples: ArrayLike | None = None,
     condition: Any = None,
+    shift: str = "auto",
     standardize: bool = False,
     missing: str = "raise",
     resamples: int = 0,
@@ -883,28 +631,33 @@ def infer(
 ) -> Result:
     """Infer one graph per table, with no weights to tune.
 
-    Where the data cannot support an answer, it says why in a `DataWarning`.
+    The data choose the shift, the filter, the nodes' gains and the hidden nodes. Stray values,
+    skew, heavy tails, memory and constant row sums are dealt with first. Where the graphs are
+    likely to be wrong, or the data need a look, a `DataWarning` says why.
 
     Parameters
     ----------
-    signals : list or dict of samples-by-nodes arrays or DataFrames, or one DataFrame
-        Columns are matched by name and centred. Tables may differ in length.
+    signals : list or dict of samples-by-nodes arrays or tables, or one table
+        Columns are matched by name and centred. Tables may differ in length. Keep the rows
+        of a recording in their order in time.
     covariances, n_samples
-        In place of signals: one covariance per graph, and the samples behind them, as
-        one number or one per graph. An exact covariance has ``n_samples=np.inf``.
+        In place of signals: one covariance per graph, and the independent samples behind
+        them, as one number or one per graph. An exact covariance has ``n_samples=np.inf``.
     condition : column name
-        Splits one long DataFrame into a table per graph.
+        Splits one long table into a table per graph.
+    shift : "auto", "adjacency", "laplacian", "normalised" or "precision"
+        The matrix that the signals are stationary on, if you know it. The result holds
+        adjacencies either way.
     standardize : bool
-        Give each node unit variance. That breaks stationarity, so keep it for unlike units
-        that cannot be converted.
+        Give each node unit variance first. Unlike units are handled without it.
     missing : "raise" or "drop"
         What to do with rows that have missing values.
     resamples, seed, n_jobs : int
         Fit again to this many random halves of the rows, on `n_jobs` workers, and
         report how often each edge is selected.
     refine : bool
-        Also try a smooth filter with explicit hidden nodes, if there are 6 to 40
-        observed nodes and at least 2.5 samples for each.
+        If false, only solve the paper's convex program on log C, with fixed weights. That is
+        less accurate, knows only adjacencies, and gives no signs or probabilities.
 
     Examples
     --------
@@ -913,50 +666,25 @@ def infer(
     >>> graph_error(graphs, infer(signals).graphs) < 0.05
     True
     """
-    import pandas as pd
-    from joblib import Parallel, delayed
-
-    require(resamples >= 0, "Make resamples an integer ≥ 0.")
+    search.allowed(shift)
+    require(refine or shift in ("auto", "adjacency"), f"shift={shift!r} needs refine=True.")
+    require(isinstance(resamples, int | np.integer) and resamples >= 0, "Make resamples ≥ 0.")
     require(not resamples or covariances is None, "Resampling needs rows: pass signals.")
-    data = gather(signals, covariances, n_samples, condition, missing)
-    names, nodes, samples = list(data.conditions), list(data.nodes), data.samples
-    frames = [pd.DataFrame(r.values, columns=nodes, copy=False) for r in data.recordings]
-    tables = dict(enumerate(frames))
-    C = data.covariances
-    if C is None:
-        C = symmetric_stack([_covariance(frame, nodes) for frame in frames], "covariances")
-    spread = np.sqrt(np.einsum("kii->ki", C)) ** standardize
-    units = spread[:, None] * spread[:, :, None]
-    fit, frequency = _estimate(C / units, samples, refine), None
-    doubts = [*data.notes, *_doubts(C / units, samples, nodes, names, fit)]
-    for doubt in doubts:
-        warnings.warn(doubt, DataWarning, stacklevel=2)
-    if resamples:
-        require(samples.min() >= 4, "Resampling needs at least 4 samples in every table.")
-        halves = (
-            [_covariance(t.sample(frac=0.5, random_state=draw), nodes) for t in tables.values()]
-            for draw in np.random.default_rng(seed).integers(2**32, size=resamples)
-        )
-        tasks = (delayed(_estimate)(half / units, samples / 2, refine) for half in halves)
-        frequency = np.zeros_like(C)
-        with progress("resamples", resamples, delay=1) as bar:
-            for refit in Parallel(n_jobs, return_as="generator")(tasks):
-                frequency += refit.graphs > 0.1
-                bar.update()
-        frequency /= resamples
-    fit = dataclasses.replace(fit, nodes=tuple(nodes), conditions=tuple(names))
-    return dataclasses.replace(fit, frequency=frequency, warnings=tuple(doubts))
+    tables = gather(signals, covariances, n_samples, condition, missing)
+    require(not resamples or tables.samples.min() >= 4, "Resampling needs 4 rows in each table.")
+    doubts.announce(tables, 1 + resamples)
 
-
-def _covariance(table: pd.DataFrame, nodes: list[Any]) -> Array:
-    """Return the centred covariance, converting a slice of rows at a time to spare memory."""
-    origin, total, products = table[:1].to_numpy(float), 0, 0
-    for start in range(0, len(table), 20_000):
-        rows = table.iloc[start : start + 20_000].to_numpy(float) - origin
-        total, products = total + rows.sum(axis=0), products + rows.T @ rows
-    order = [list(table).index(node) for node in nodes]
-    centred = products - np.outer(total, total) / len(table)
-    return centred[np.ix_(order, order)] / (len(table) - 1)
+    cleaned = moments.summarise(tables)
+    fit = functools.partial(_fit, standardize=standardize, refine=refine, shift=shift)
+    result = fit(cleaned)
+    result = dataclasses.replace(
+        result,
+        nodes=tables.nodes,
+        conditions=tables.conditions,
+        settings=result.settings | findings.cleaning_settings(cleaned),
+        frequency=resampling.frequencies(fit, tables, resamples, seed, n_jobs),
+    )
+    return dataclasses.replace(result, warnings=doubts.warn(tables, cleaned, result))
 
 
 _Round = Round  # Results pickled by earlier releases look for it under this name.

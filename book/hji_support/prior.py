@@ -1,0 +1,148 @@
+"""The prior's half of a step: each edge's posterior, and the prior that is learnt from them all.
+
+In a base graph, a pair has no edge or one of a few signed weights. Each graph keeps, redraws
+or drops each base edge, and may add edges of its own.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hji_support.checks import Array
+from hji_support.model import TINY, pair_count
+
+QUANTILES = np.linspace(-1.4, 1.4, 5)  # Five levels stand in for a log-normal weight.
+LEVEL_WIDTH = 0.35  # Half the gap between levels, in spreads, so that they blend.
+SPREADS = (0.02, 0.6)  # From equal weights to a fivefold range. Fainter edges count as misfit.
+FIRST_SPREAD = 0.25
+DEGREES = (1.0, 6.0)  # The base graph's mean degree is learnt within these,
+DENSITIES = (0.1, 0.6)  # but its upper bound, as a share of all pairs, stays within these.
+FIRST_DEGREE = 4.0
+FIRST_NEGATIVE = 0.02
+LEAST_SIGN = 1e-3  # Neither sign is ever ruled out.
+FATE_COUNTS = np.array([8.0, 1.0, 1.0])  # As if ten edges had been seen kept, redrawn or dropped.
+BIRTH_COUNT = 0.3  # Likewise, edges seen added, among as many empty pairs as half the nodes.
+HIDDEN_COUNT = 10  # A hidden node's density starts from this many pairs at the common density.
+LEAST_LOG = -200.0  # Less likely than this is as good as impossible, and must not underflow.
+LEAST_VARIANCE = 1e-14  # What rounding leaves of a difference of squares.
+
+
+class Prior(NamedTuple):
+    """The prior's few numbers, all learnt from the data."""
+
+    density: float  # The chance of an edge between observed nodes in the base graph.
+    hidden_density: Array  # The same for each hidden node, from a leaf to a common drive.
+    spread: float  # Of the logarithm of a weight.
+    negative: float  # The share of negative edges.
+    fate: Array  # The chances that a graph keeps, redraws or drops a base edge.
+    birth: float  # The chance that it adds an edge where the base has none.
+
+
+class Belief(NamedTuple):
+    """The posterior of each edge, (K, pairs), and what follows from them all."""
+
+    mean: Array
+    variance: Array
+    present: Array  # The chance that it is an edge.
+    change: Array  # (pairs,), the chance that it is one in some graphs and not in others.
+    typical: Array  # (K,), the mean weight of an edge.
+    complexity: float  # Nats that it takes to state the edges, under the prior.
+    prior: Prior  # As learnt from this posterior.
+
+
+def first_prior(nodes: int, negative: float) -> Prior:
+    """Return the prior from which a fit starts, given the start's share of negative edges."""
+    density = min(FIRST_DEGREE / nodes, DENSITIES[1])
+    fate = FATE_COUNTS / FATE_COUNTS.sum()
+    negative = float(np.clip(negative, FIRST_NEGATIVE, 1 - FIRST_NEGATIVE))
+    return Prior(density, np.zeros(0), FIRST_SPREAD, negative, fate, density * fate[2])
+
+
+def _densities(prior: Prior, observed: int) -> Array:
+    """Return the base graph's chance of an edge for every pair."""
+    sizes = observed + np.arange(len(prior.hidden_density))
+    among_observed = np.full(pair_count(observed), prior.density)
+    return np.r_[among_observed, np.repeat(prior.hidden_density, sizes)]
+
+
+def _learn_densities(prior: Prior, in_base: Array, observed: int) -> Prior:
+    most = np.clip(DEGREES[1] / observed, *DENSITIES)
+    density = float(np.clip(in_base[: pair_count(observed)].mean(), DEGREES[0] / observed, most))
+    hidden = []
+    for node in range(observed, observed + len(prior.hidden_density)):
+        links = in_base[pair_count(node) : pair_count(node + 1)]
+        hidden.append((links.sum() + HIDDEN_COUNT * density) / (len(links) + HIDDEN_COUNT))
+    return prior._replace(density=density, hidden_density=np.array(hidden))
+
+
+def believe(prior: Prior, seen: Array, noise: Array, observed: int) -> Belief:
+    """Apply Bayes' rule to each pair, in all graphs at once, and take one EM step on the prior.
+
+    Arrays with three axes run over levels, graphs and pairs.
+    """
+    keep, redraw, drop = prior.fate
+    sizes = np.exp(prior.spread * (QUANTILES - prior.spread / 2))
+    levels = np.r_[sizes, -sizes][:, None, None]
+    shares = np.repeat([1 - prior.negative, prior.negative], len(sizes)) / len(sizes)
+    width = (LEVEL_WIDTH * prior.spread * levels) ** 2
+    total = noise + width
+
+    # How likely is what was seen, if the pair has each level, or no edge?
+    log_level = -((seen - levels) ** 2 / total + np.log(total / noise)) / 2
+    log_none = -(seen**2) / noise / 2
+    peak = np.maximum(log_level.max(axis=0), log_none)
+    if_level = np.exp((log_level - peak).clip(LEAST_LOG))
+    if_none = np.exp((log_none - peak).clip(LEAST_LOG))
+    if_drawn = shares[:, None, None] * if_level
+    if_edge = if_drawn.sum(axis=0)
+
+    # And if the base graph has each level, or no edge? All graphs then vote on the base.
+    if_base = keep * if_level + (redraw * if_edge + drop * if_none)
+    if_empty = prior.birth * if_edge + (1 - prior.birth) * if_none
+    densities = _densities(prior, observed)
+    log_base = np.log(if_base).sum(axis=1) + np.log(shares[:, None] * densities)
+    log_empty = np.log(if_empty).sum(axis=0) + np.log1p(-densities)
+    top = np.maximum(log_base.max(axis=0), log_empty)
+    evidence = top + np.log(np.exp(log_base - top).sum(axis=0) + np.exp(log_empty - top))
+    base = np.exp(log_base - evidence)
+    empty = np.exp(log_empty - evidence)
+
+    # Back to each graph: the chance of each way in which it can come by each level.
+    from_base = base[:, None] / if_base
+    from_any_base = from_base.sum(axis=0)
+    from_empty = empty / if_empty
+    kept = keep * from_base * if_level
+    chance = kept + if_drawn * (redraw * from_any_base + prior.birth * from_empty)
+    means = (levels * noise + seen * width) / total
+    mean = (chance * means).sum(axis=0)
+    square = (chance * (noise * width / total + means**2)).sum(axis=0)
+    size = (chance * abs(means)).sum(axis=0)
+    present = chance.sum(axis=0)
+
+    dropped = drop * if_none / if_base
+    born = prior.birth * if_edge / if_empty
+    alike = (base * (dropped.prod(axis=1) + (1 - dropped).prod(axis=1))).sum(axis=0)
+    alike += empty * (born.prod(axis=0) + (1 - born).prod(axis=0))
+
+    count = present.sum() + TINY
+    redrawn = redraw * (from_any_base * if_edge).sum()
+    fates = FATE_COUNTS + [kept.sum(), redrawn, drop * (from_any_base * if_none).sum()]
+    scatter = (square.sum() - 2 * size.sum() + count) / count
+    relative_variance = QUANTILES.var() + LEVEL_WIDTH**2
+    learnt = _learn_densities(prior, 1 - empty, observed)._replace(
+        spread=float(np.clip(np.sqrt(max(scatter, 0) / relative_variance), *SPREADS)),
+        negative=float(np.clip(chance[len(sizes) :].sum() / count, LEAST_SIGN, 1 - LEAST_SIGN)),
+        fate=fates / fates.sum(),
+        birth=((empty * born).sum() + BIRTH_COUNT) / (len(seen) * empty.sum() + observed / 2),
+    )
+    return Belief(
+        mean=mean,
+        variance=(square - mean**2).clip(LEAST_VARIANCE),
+        present=present.clip(0, 1),
+        change=(1 - alike).clip(0, 1),
+        typical=(size.sum(axis=1) + 1) / (present.sum(axis=1) + 1),
+        complexity=float(-evidence.sum() - peak.sum() - ((seen - mean) ** 2 / noise).sum() / 2),
+        prior=learnt,
+    )

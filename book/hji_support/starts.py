@@ -1,0 +1,125 @@
+"""Rough graphs from which a fit can start: by partial correlation, and by commuting."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hji_support.checks import Array
+from hji_support.model import (
+    TINY,
+    Moments,
+    correlations_of,
+    diagonals,
+    pair_count,
+    to_matrices,
+    to_pairs,
+)
+
+START_DEGREE = 3.3  # A start is better a little too sparse than too dense.
+PRECISION_RIDGE = 0.5  # Times nodes per sample, so that few samples can still be inverted.
+LEAST_RIDGE = 1e-3
+POOLING = 0.7  # The share of the other graphs' mean in deciding which pairs are kept.
+HEAVIEST = 2.0  # A kept edge weighs at most this many times the lightest one.
+LOG_RIDGE = 0.01  # Times the typical eigenvalue. It keeps a logarithm in bounds.
+RELAXATION = 0.9  # Of a Douglas-Rachford step. Just under 1, it wanders but can still settle.
+ROUNDS = 40  # Of those steps, and one more for every
+NODES_PER_ROUND = 2  # so many nodes, since a large graph takes longer to emerge.
+BALANCE_ROUNDS = 12
+BALANCE_RIDGE = 0.05
+
+
+def _strongest(pairs: Array, strengths: Array, nodes: int, degree: float) -> Array:
+    """Keep the strongest pairs, as many as give this degree, in units of the weakest kept."""
+    kept = max(min(round(degree * nodes / 2), pair_count(nodes) // 2), 1)
+    weakest = np.partition(strengths, -kept, axis=-1)[..., -kept, None]
+    return (strengths >= weakest) * pairs / (abs(weakest) + TINY)
+
+
+def _pooled(pairs: Array, share: float) -> Array:
+    return (1 - share) * pairs + share * pairs.mean(axis=-2, keepdims=True)
+
+
+def partial_correlations(data: Moments) -> Array:
+    """Return the largest partial correlations, which find the edges of a monotone filter."""
+    ridge = PRECISION_RIDGE * data.nodes / data.samples * data.typical + LEAST_RIDGE
+    precision = data.inverse(data.correlations + ridge[:, None, None] * np.eye(data.nodes))
+    partial = -to_pairs(correlations_of(precision))
+    # A filter that falls where another rises negates them all, so bring them into line.
+    leading = np.linalg.svd(partial, full_matrices=False).Vh[0]
+    leading = leading * np.copysign(1, (leading**3).sum())
+    partial *= np.copysign(1, partial @ leading)[:, None]
+    return _strongest(partial, abs(_pooled(partial, 0.5)), data.nodes, START_DEGREE)
+
+
+def balancing_gains(data: Moments) -> Array:
+    """Guess the log gains of nodes in unlike units, as those that level the diagonal of C^(-1/2).
+
+    That diagonal depends less on a node's degree than its variance does.
+    """
+    log_gains = np.zeros_like(data.log_deviations)
+    for _ in range(BALANCE_ROUNDS):
+        values, vectors = np.linalg.eigh(data.without_gains(log_gains))
+        values = values.clip(0) + BALANCE_RIDGE * values.mean(axis=1, keepdims=True)
+        excess = -np.log((vectors**2 @ values[..., None] ** -0.5)[..., 0])
+        log_gains += excess - excess.mean(axis=1, keepdims=True)
+    return (log_gains + data.log_deviations).mean(axis=0) - data.log_deviations
+
+
+class Recipe(NamedTuple):
+    """One way to look for a sparse matrix that commutes with the covariances."""
+
+    shift: str = "adjacency"
+    signed: bool = False
+    gains: bool = False
+    strictness: float = 10.0  # How heavily failing to commute is penalised.
+    degree: float = START_DEGREE
+
+
+def _sparse_shift(matrices: Array, recipe: Recipe) -> Array:
+    """Return the sparse shifts nearest to these matrices, with a trace of zero."""
+    pairs = _pooled(to_pairs(matrices), POOLING)
+    strengths = abs(pairs) if recipe.signed else pairs
+    edges = _strongest(pairs, strengths, matrices.shape[-1], recipe.degree)
+    S = to_matrices(edges.clip(-HEAVIEST * recipe.signed, HEAVIEST))
+    if recipe.shift != "adjacency":
+        diagonal = -S.sum(axis=-1) if recipe.shift == "Laplacian" else diagonals(matrices)
+        diagonals(S)[:] = diagonal - diagonal.mean(axis=-1, keepdims=True)
+    return S
+
+
+def commuting(
+    data: Moments, recipe: Recipe, log_gains: Array, tries: int, rng: np.random.Generator
+) -> Array:
+    """Return sparse edges that nearly commute with the covariances, whatever the filter.
+
+    Douglas-Rachford splitting reflects in turn about the sparse matrices and about those with
+    the covariance's eigenvectors. It runs from `tries` random points, and the best is kept.
+    """
+    values, vectors = np.linalg.eigh(data.without_gains(log_gains))
+    seen = values[:, -min(data.nodes, int(data.samples.min())) :]
+    logs = np.log(values.clip(0) + LOG_RIDGE * np.median(seen, axis=1, keepdims=True) + TINY)
+    if data.basis is not None:  # The emptied direction says nothing, so it is given no weight.
+        logs[:, 0] = logs[:, 1:].mean(axis=1)
+    gaps = (logs[:, :, None] - logs[:, None]) ** 2
+    passed = 1 / (1 + recipe.strictness * gaps / (gaps.mean(axis=(1, 2), keepdims=True) + TINY))
+    transposed = np.ascontiguousarray(vectors.mT)
+    point = to_matrices(rng.standard_normal((tries, 1, pair_count(data.nodes))))
+    point = np.repeat(point, data.count, axis=1)
+    least = np.inf
+    best = to_pairs(point[0])
+    for _ in range(ROUNDS + data.nodes // NODES_PER_ROUND):
+        S = _sparse_shift(point, recipe)
+        turned = transposed @ S @ vectors
+        power = turned**2
+        # The complete graph commutes with every Laplacian, so its part earns no credit.
+        useful = power.sum(axis=(2, 3)) - (S.sum(axis=(2, 3)) / data.nodes) ** 2
+        blocked = ((1 - passed) * power).sum(axis=(2, 3))
+        failures = np.log(blocked / useful.clip(TINY) + TINY).mean(axis=1)
+        if failures.min() < least:
+            least = failures.min()
+            best = to_pairs(S[failures.argmin()])
+        reflected = 2 * turned - transposed @ point @ vectors
+        point += RELAXATION * (vectors @ (passed * reflected) @ transposed - S)
+    return best
