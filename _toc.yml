@@ -30,6 +30,7 @@ parts:
     chapters:
       - file: book/notation
       - file: book/api
+      - file: book/files
       - file: book/bibliography
       - file: book/instructors
       - file: book/contributing

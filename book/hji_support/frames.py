@@ -219,4 +219,4 @@ def _groups(data: Any, condition: Any) -> dict[Any, Any]:
         all(map(pd.api.types.is_hashable, labels[:1])), f"{message}, with one name in each row."
     )
     require(labels.notna().all(), f"Fill or drop the rows with no {condition!r}.")
-    return dict(iter(table.groupby(labels.array, sort=False, observed=True)))
+    return dict(iter(table.groupby(pd.Index(labels), sort=False, observed=True)))

@@ -106,7 +106,7 @@ def _text_columns(rows: list[Row], width: int) -> frozenset[int]:
     step = math.ceil(len(rows) / JUDGED_ROWS)
     for i in range(width):
         cells = [row.cells[i] for row in rows[::step] if i < len(row.cells)]
-        if all(map(is_number, cells[-1:])):  # Nearly every column ends here.
+        if all(map(is_number, cells[-4:])):  # A shortcut that nearly every column takes.
             continue
         if sum(map(_is_word, cells)) > sum(map(is_number, cells)):
             found.add(i)
