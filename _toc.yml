@@ -23,8 +23,10 @@ parts:
     numbered: 1
     chapters:
       - file: book/case1_hidden
+      - file: book/contest
       - file: book/case2_samples
       - file: book/case3_students
+      - file: book/later
       - file: book/verdict
   - caption: Reference
     chapters:
