@@ -268,13 +268,12 @@ def loose(
         noise=Noise(judged.dispersion, slack),
         misfit=chi2[:, 0] / freedom(data, used),
         surprise=judged.surprise,
-        covariances=_undo_power(basis @ fitted @ basis.mT, powers, power, at.log_gains),
+        covariances=_stationary(data, basis @ shift @ basis.mT, at.log_gains),
     )
 
 
-def _undo_power(fitted: Array, measured: Array, power: float, log_gains: Array) -> Array:
-    """Return the covariances whose powers are `fitted`, kept within the `measured` spectrum."""
-    values, vectors = np.linalg.eigh(fitted)
-    values = values.clip(measured.min(axis=1)[:, None], measured.max(axis=1)[:, None])
-    variances = np.exp(values) if power == 0 else (1 + power * values) ** (1 / power)
+def _stationary(data: Moments, shift: Array, log_gains: Array) -> Array:
+    """Return the covariances nearest to the data's that have this shift's eigenvectors."""
+    vectors = np.linalg.eigh(shift).eigenvectors
+    variances = _first_variances(data, vectors, log_gains)
     return vectors * variances[:, None] @ vectors.mT * outer(np.exp(log_gains))

@@ -18,6 +18,8 @@ ORDERS = (1, 6)  # Of the autoregressions tried: for plain memory, and for rhyth
 SLOW_WAVES = 3  # Half-cosines that take up a trend, at the price of as many samples.
 ROWS_PER_ORDER = 10  # An autoregression needs this many rows for each coefficient.
 RIDGE = 0.05  # Times the median eigenvalue, so that empty directions are not whitened.
+MILD = 0.4  # With a smaller share of independent rows, counting them is no longer reliable.
+WORTHWHILE = 1.2  # A filter must sharpen the dependence by this factor, or mild memory stays.
 
 
 class Forgotten(NamedTuple):
@@ -97,9 +99,9 @@ def _evidence(option: Forgotten) -> float:
 
 
 def forget(X: Array) -> Forgotten:
-    """Filter centred rows in time, unless that would lose more dependence than it gains samples.
+    """Filter centred rows in time, unless their memory is mild and that would gain little.
 
-    It would if the graph shows only in slow changes, with independent noise in the fast ones.
+    It gains little if the graph shows only in slow changes, with independent noise in the fast ones.
     """
     steady = _without_drift(X)
     if steady is not None:
@@ -112,4 +114,6 @@ def forget(X: Array) -> Forgotten:
         if len(X) >= ROWS_PER_ORDER * order and options[-1].share < 1:
             rest = _innovations(X, order)
             options.append(Forgotten(rest, independent_share(_whitened(rest)), True))
-    return max(options, key=_evidence)
+    best = max(options[1:], key=_evidence, default=raw)
+    mild = raw.share > MILD and _evidence(best) < WORTHWHILE * _evidence(raw)
+    return raw if mild else best

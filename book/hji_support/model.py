@@ -20,7 +20,7 @@ EXACT_SAMPLES = 1e8  # An exact covariance counts as this many samples, which ro
 LEAST_DEGREE = 0.5  # Keeps a normalised edge finite while its nodes have almost no others.
 ROUNDING = 1e-9  # A smaller eigenvalue of a correlation matrix is zero.
 
-SHIFTS = ("adjacency", "Laplacian", "normalised", "precision")
+SHIFTS = ("adjacency", "Laplacian", "precision", "normalised")
 
 
 class Model(NamedTuple):

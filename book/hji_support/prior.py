@@ -25,19 +25,35 @@ LEAST_SIGN = 1e-3  # Neither sign is ever ruled out.
 FATE_COUNTS = np.array([8.0, 1.0, 1.0])  # As if ten edges had been seen kept, redrawn or dropped.
 BIRTH_COUNT = 0.3  # Likewise, edges seen added, among as many empty pairs as half the nodes.
 HIDDEN_COUNT = 10  # A hidden node's density starts from this many pairs at the common density.
+DRIVE_NEGATIVE = 0.3  # Even a drive that raises all nodes has negative edges, to offset others.
 LEAST_LOG = -200.0  # Less likely than this is as good as impossible, and must not underflow.
 LEAST_VARIANCE = 1e-14  # What rounding leaves of a difference of squares.
+
+
+class Hidden(NamedTuple):
+    """The prior on one hidden node's edges.
+
+    An ordinary node's are like any others. A common `drive` has many, of either sign, and of a
+    `scale` of their own.
+    """
+
+    density: float
+    drive: bool = False
+    scale: float = 1.0
 
 
 class Prior(NamedTuple):
     """The prior's few numbers, all learnt from the data."""
 
     density: float  # The chance of an edge between observed nodes in the base graph.
-    hidden_density: Array  # The same for each hidden node, from a leaf to a common drive.
+    hidden: tuple[Hidden, ...]
     spread: float  # Of the logarithm of a weight.
     negative: float  # The share of negative edges.
     fate: Array  # The chances that a graph keeps, redraws or drops a base edge.
     birth: float  # The chance that it adds an edge where the base has none.
+
+
+DRIVE = Hidden(0.8, True, 0.4)  # How a drive starts: joined to most nodes, and faintly.
 
 
 class Belief(NamedTuple):
@@ -57,24 +73,27 @@ def first_prior(nodes: int, negative: float) -> Prior:
     density = min(FIRST_DEGREE / nodes, DENSITIES[1])
     fate = FATE_COUNTS / FATE_COUNTS.sum()
     negative = float(np.clip(negative, FIRST_NEGATIVE, 1 - FIRST_NEGATIVE))
-    return Prior(density, np.zeros(0), FIRST_SPREAD, negative, fate, density * fate[2])
+    return Prior(density, (), FIRST_SPREAD, negative, fate, density * fate[2])
 
 
-def _densities(prior: Prior, observed: int) -> Array:
-    """Return the base graph's chance of an edge for every pair."""
-    sizes = observed + np.arange(len(prior.hidden_density))
-    among_observed = np.full(pair_count(observed), prior.density)
-    return np.r_[among_observed, np.repeat(prior.hidden_density, sizes)]
+def _per_pair(observed: int, common: float, hidden: list[float]) -> Array:
+    """Give the observed pairs a common value, and each hidden node's pairs its own."""
+    sizes = observed + np.arange(len(hidden))
+    return np.r_[np.full(pair_count(observed), common), np.repeat(hidden, sizes)]
 
 
-def _learn_densities(prior: Prior, in_base: Array, observed: int) -> Prior:
+def _learn_densities(prior: Prior, in_base: Array, sizes: Array, observed: int) -> Prior:
+    """Count the base graph's edges. `sizes` are their mean weights, for the scale of a drive."""
     most = np.clip(DEGREES[1] / observed, *DENSITIES)
     density = float(np.clip(in_base[: pair_count(observed)].mean(), DEGREES[0] / observed, most))
     hidden = []
-    for node in range(observed, observed + len(prior.hidden_density)):
-        links = in_base[pair_count(node) : pair_count(node + 1)]
-        hidden.append((links.sum() + HIDDEN_COUNT * density) / (len(links) + HIDDEN_COUNT))
-    return prior._replace(density=density, hidden_density=np.array(hidden))
+    for node, old in enumerate(prior.hidden, observed):
+        own = slice(pair_count(node), pair_count(node + 1))
+        usual = DRIVE.density if old.drive else density
+        share = (in_base[own].sum() + HIDDEN_COUNT * usual) / (node + HIDDEN_COUNT)
+        growth = np.average(sizes[own], weights=in_base[own] + TINY) if old.drive else 1
+        hidden.append(Hidden(share, old.drive, old.scale * growth))
+    return prior._replace(density=density, hidden=tuple(hidden))
 
 
 def believe(prior: Prior, seen: Array, noise: Array, observed: int) -> Belief:
@@ -83,10 +102,16 @@ def believe(prior: Prior, seen: Array, noise: Array, observed: int) -> Belief:
     Arrays with three axes run over levels, graphs and pairs.
     """
     keep, redraw, drop = prior.fate
-    sizes = np.exp(prior.spread * (QUANTILES - prior.spread / 2))
-    levels = np.r_[sizes, -sizes][:, None, None]
-    shares = np.repeat([1 - prior.negative, prior.negative], len(sizes)) / len(sizes)
-    width = (LEVEL_WIDTH * prior.spread * levels) ** 2
+    unit = _per_pair(observed, 1, [node.scale for node in prior.hidden])
+    ordinary = _per_pair(observed, 1, [not node.drive for node in prior.hidden])
+    spreads = np.where(ordinary, prior.spread, SPREADS[1])
+    sizes = np.exp(spreads * (QUANTILES[:, None] - spreads / 2))
+    levels = np.r_[sizes, -sizes][:, None]
+    width = (LEVEL_WIDTH * spreads * levels) ** 2
+    negative = np.where(ordinary, prior.negative, DRIVE_NEGATIVE)
+    shares = np.repeat([1 - negative, negative], len(sizes), axis=0) / len(sizes)
+    seen = seen / unit
+    noise = noise / unit**2
     total = noise + width
 
     # How likely is what was seen, if the pair has each level, or no edge?
@@ -95,14 +120,14 @@ def believe(prior: Prior, seen: Array, noise: Array, observed: int) -> Belief:
     peak = np.maximum(log_level.max(axis=0), log_none)
     if_level = np.exp((log_level - peak).clip(LEAST_LOG))
     if_none = np.exp((log_none - peak).clip(LEAST_LOG))
-    if_drawn = shares[:, None, None] * if_level
+    if_drawn = shares[:, None] * if_level
     if_edge = if_drawn.sum(axis=0)
 
     # And if the base graph has each level, or no edge? All graphs then vote on the base.
     if_base = keep * if_level + (redraw * if_edge + drop * if_none)
     if_empty = prior.birth * if_edge + (1 - prior.birth) * if_none
-    densities = _densities(prior, observed)
-    log_base = np.log(if_base).sum(axis=1) + np.log(shares[:, None] * densities)
+    densities = _per_pair(observed, prior.density, [node.density for node in prior.hidden])
+    log_base = np.log(if_base).sum(axis=1) + np.log(shares * densities)
     log_empty = np.log(if_empty).sum(axis=0) + np.log1p(-densities)
     top = np.maximum(log_base.max(axis=0), log_empty)
     evidence = top + np.log(np.exp(log_base - top).sum(axis=0) + np.exp(log_empty - top))
@@ -126,23 +151,26 @@ def believe(prior: Prior, seen: Array, noise: Array, observed: int) -> Belief:
     alike = (base * (dropped.prod(axis=1) + (1 - dropped).prod(axis=1))).sum(axis=0)
     alike += empty * (born.prod(axis=0) + (1 - born).prod(axis=0))
 
-    count = present.sum() + TINY
+    # Learn the prior. A drive's edges say nothing of the others' weights and signs.
+    count = (present @ ordinary).sum() + TINY
     redrawn = redraw * (from_any_base * if_edge).sum()
     fates = FATE_COUNTS + [kept.sum(), redrawn, drop * (from_any_base * if_none).sum()]
-    scatter = (square.sum() - 2 * size.sum() + count) / count
-    relative_variance = QUANTILES.var() + LEVEL_WIDTH**2
-    learnt = _learn_densities(prior, 1 - empty, observed)._replace(
-        spread=float(np.clip(np.sqrt(max(scatter, 0) / relative_variance), *SPREADS)),
-        negative=float(np.clip(chance[len(sizes) :].sum() / count, LEAST_SIGN, 1 - LEAST_SIGN)),
+    scatter = ((square - 2 * size + present) @ ordinary).sum() / count
+    spread = np.sqrt(max(scatter, 0) / (QUANTILES.var() + LEVEL_WIDTH**2))
+    negatives = (chance[len(sizes) :] @ ordinary).sum() / count
+    mean_sizes = (size.sum(axis=0) + TINY) / (present.sum(axis=0) + TINY)
+    learnt = _learn_densities(prior, 1 - empty, mean_sizes, observed)._replace(
+        spread=float(np.clip(spread, *SPREADS)),
+        negative=float(np.clip(negatives, LEAST_SIGN, 1 - LEAST_SIGN)),
         fate=fates / fates.sum(),
         birth=((empty * born).sum() + BIRTH_COUNT) / (len(seen) * empty.sum() + observed / 2),
     )
     return Belief(
-        mean=mean,
-        variance=(square - mean**2).clip(LEAST_VARIANCE),
+        mean=mean * unit,
+        variance=(square - mean**2).clip(LEAST_VARIANCE) * unit**2,
         present=present.clip(0, 1),
         change=(1 - alike).clip(0, 1),
-        typical=(size.sum(axis=1) + 1) / (present.sum(axis=1) + 1),
+        typical=(size @ ordinary + 1) / (present @ ordinary + 1),
         complexity=float(-evidence.sum() - peak.sum() - ((seen - mean) ** 2 / noise).sum() / 2),
         prior=learnt,
     )

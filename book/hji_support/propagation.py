@@ -12,8 +12,8 @@ from hji_support.checks import Array
 from hji_support.filters import TAP_COST
 from hji_support.likelihood import Noise
 from hji_support.messages import Sites, listen
-from hji_support.model import TINY, Model, Moments, Unknowns, diagonals, pair_count, shift_matrices
-from hji_support.prior import FIRST_SPREAD, Belief, Prior, believe, first_prior
+from hji_support.model import TINY, Model, Moments, Unknowns, diagonals, pair_count, pair_indices, shift_matrices, to_matrices
+from hji_support.prior import DRIVE, FIRST_SPREAD, Belief, Hidden, Prior, believe, first_prior
 
 MOVE_SHARE = 0.8  # Of the way to the new mean, and
 SITE_SHARE = 0.6  # to the new Gaussian stand-in. Whole steps would oscillate.
@@ -30,6 +30,9 @@ HIDDEN_DOUBT = 0.15
 HIDDEN_START = 0.45  # The squared length of a new hidden node's edges, spread over all nodes.
 SETTLED = 0.02  # A fit has settled when its edges want to move by under this share,
 STILL = 0.025  # and a step changes its cost by under so many nats for each node.
+LAGGING = 2.0  # A graph lags if its misfit is this many times the best one's.
+BOLDNESS = 5.0  # A shaken fit trusts the data this many times more than its misfit warrants,
+BOLD_STEPS = 5  # for this many steps.
 WARM_UP = 2  # So many steps pass before a cost can be trusted.
 MISFIT_MARGIN = 0.15  # Of χ², allowed for the approximations, besides
 MISFIT_DEVIATIONS = 4  # this many of its standard deviations.
@@ -76,7 +79,7 @@ class Fit:
     @property
     def hidden(self) -> int:
         """The number of hidden nodes."""
-        return len(self.prior.hidden_density)
+        return len(self.prior.hidden)
 
     @property
     def explains(self) -> bool:
@@ -114,7 +117,7 @@ def switch(fit: Fit, model: Model) -> Fit:
     )
 
 
-def add_hidden_node(fit: Fit) -> Fit:
+def add_hidden_node(fit: Fit, drive: bool = False) -> Fit:
     """Add a node that is joined faintly and doubtfully to every other."""
     nodes = fit.data.nodes + fit.hidden
     weight = np.sqrt(HIDDEN_START / nodes)
@@ -123,13 +126,54 @@ def add_hidden_node(fit: Fit) -> Fit:
         return np.pad(pairs, [(0, 0), (0, nodes)], constant_values=value)
 
     diagonal = np.c_[fit.at.diagonal, fit.at.diagonal.mean(axis=1)]
-    densities = np.r_[fit.prior.hidden_density, fit.prior.density]
+    hidden = (*fit.prior.hidden, DRIVE if drive else Hidden(fit.prior.density))
     return dataclasses.replace(
         fit,
         at=Unknowns(extend(fit.at.edges, weight), diagonal, fit.at.log_gains),
         sites=Sites(extend(fit.sites.centre, weight), extend(fit.sites.doubt, HIDDEN_DOUBT)),
-        prior=fit.prior._replace(hidden_density=densities),
+        prior=fit.prior._replace(hidden=hidden),
     )
+
+
+def drop_hidden_node(fit: Fit) -> Fit:
+    """Remove the hidden node whose edges weigh least."""
+    observed = fit.data.nodes
+    weakest = int((to_matrices(fit.at.edges)[:, observed:] ** 2).sum(axis=(0, 2)).argmin())
+    rows, columns = pair_indices(observed + fit.hidden)
+    kept = (rows != observed + weakest) & (columns != observed + weakest)
+    diagonal = np.delete(fit.at.diagonal, observed + weakest, axis=1)
+    doubt = fit.sites.doubt[:, kept].clip(RENEWED_DOUBT / observed)
+    return dataclasses.replace(
+        fit,
+        at=Unknowns(fit.at.edges[:, kept], diagonal, fit.at.log_gains),
+        sites=Sites(fit.at.edges[:, kept], doubt),
+        prior=fit.prior._replace(hidden=fit.prior.hidden[:weakest] + fit.prior.hidden[weakest + 1 :]),
+    )
+
+
+def shake(fit: Fit, borrow: bool) -> Fit:
+    """Free a graph that has stuck, because its own misfit hides the evidence that would mend it.
+
+    Doubt is renewed, and a few bold steps overrate the data. With `borrow`, the graphs that
+    lag first take the edges of the graph that fits best.
+    """
+    misfit = fit.outcome.misfit
+    edges = fit.at.edges.copy()
+    if borrow:
+        edges[misfit > LAGGING * misfit.min()] = edges[misfit.argmin()]
+    doubt = fit.sites.doubt.clip(RENEWED_DOUBT / fit.data.nodes)
+    doubt[:, pair_count(fit.data.nodes) :] = HIDDEN_DOUBT
+    birth = max(fit.prior.birth, first_prior(fit.data.nodes, 0).birth)
+    fit = dataclasses.replace(
+        fit,
+        at=fit.at._replace(edges=edges),
+        sites=Sites(edges, doubt),
+        prior=fit.prior._replace(spread=FIRST_SPREAD, birth=birth),
+        taps=None,
+    )
+    for _ in range(BOLD_STEPS):
+        fit = step(fit, boldness=BOLDNESS).following
+    return fit
 
 
 class Step(NamedTuple):
@@ -139,11 +183,12 @@ class Step(NamedTuple):
     following: Fit
 
 
-def step(fit: Fit, pace: float = 1.0) -> Step:
+def step(fit: Fit, pace: float = 1.0, boldness: float = 1.0) -> Step:
     """Linearise, listen to the data, apply the prior, and move `pace` times the usual way."""
     data, at = fit.data, fit.at
     linearise = likelihood.strict if fit.model.power is None else likelihood.loose
     line = linearise(data, fit.model, at, fit.used, fit.taps, fit.noise)
+    line = line._replace(trust=np.minimum(boldness * line.trust, data.samples / 2))
     heard = listen(fit.model, at, fit.sites, line)
     belief = believe(fit.prior, heard.seen, heard.noise, data.nodes)
 

@@ -41,8 +41,15 @@ def _pooled(pairs: Array, share: float) -> Array:
     return (1 - share) * pairs + share * pairs.mean(axis=-2, keepdims=True)
 
 
-def partial_correlations(data: Moments) -> Array:
-    """Return the largest partial correlations, which find the edges of a monotone filter."""
+class Partial(NamedTuple):
+    """The largest partial correlations, which are the edges under a monotone filter."""
+
+    edges: Array
+    share: float  # Of the squares of them all, beyond chance. Near 1, the filter is monotone.
+
+
+def partial_correlations(data: Moments) -> Partial:
+    """Return the largest partial correlations, and how much of the whole they hold."""
     ridge = PRECISION_RIDGE * data.nodes / data.samples * data.typical + LEAST_RIDGE
     precision = data.inverse(data.correlations + ridge[:, None, None] * np.eye(data.nodes))
     partial = -to_pairs(correlations_of(precision))
@@ -50,19 +57,21 @@ def partial_correlations(data: Moments) -> Array:
     leading = np.linalg.svd(partial, full_matrices=False).Vh[0]
     leading = leading * np.copysign(1, (leading**3).sum())
     partial *= np.copysign(1, partial @ leading)[:, None]
-    return _strongest(partial, abs(_pooled(partial, 0.5)), data.nodes, START_DEGREE)
+    edges = _strongest(partial, abs(_pooled(partial, 0.5)), data.nodes, START_DEGREE)
+    excess = partial**2 - 1 / data.samples[:, None]
+    return Partial(edges, float(excess[edges != 0].sum() / max(excess.sum(), TINY)))
 
 
-def balancing_gains(data: Moments) -> Array:
-    """Guess the log gains of nodes in unlike units, as those that level the diagonal of C^(-1/2).
+def balancing_gains(data: Moments, power: float) -> Array:
+    """Guess the log gains of nodes in unlike units, as those that level the diagonal of C^power.
 
-    That diagonal depends less on a node's degree than its variance does.
+    Below a power of 1, that diagonal depends less on a node's degree than its variance does.
     """
     log_gains = np.zeros_like(data.log_deviations)
     for _ in range(BALANCE_ROUNDS):
         values, vectors = np.linalg.eigh(data.without_gains(log_gains))
         values = values.clip(0) + BALANCE_RIDGE * values.mean(axis=1, keepdims=True)
-        excess = -np.log((vectors**2 @ values[..., None] ** -0.5)[..., 0])
+        excess = np.log((vectors**2 @ values[..., None] ** power)[..., 0]) / power / 2
         log_gains += excess - excess.mean(axis=1, keepdims=True)
     return (log_gains + data.log_deviations).mean(axis=0) - data.log_deviations
 
@@ -75,6 +84,7 @@ class Recipe(NamedTuple):
     gains: bool = False
     strictness: float = 10.0  # How heavily failing to commute is penalised.
     degree: float = START_DEGREE
+    balance: float = -0.5  # The power by which `balancing_gains` guesses any gains.
 
 
 def _sparse_shift(matrices: Array, recipe: Recipe) -> Array:
