@@ -116,6 +116,14 @@ def test_positions_are_matched_by_name(positions):
     assert at == {name: MAP[name] for name in "abcde"} and ax.get_aspect() == 1
 
 
+def test_names_of_close_stations_do_not_cover_each_other():
+    towns = {"Vannes": (0, 0), "Theix": (2, 0), "Auray": (-2, 0), "Dinard": (50, 60)}
+    figure = hji.plot_graphs(1 - np.eye(4), names=list(towns), positions=towns)
+    figure.draw_without_rendering()
+    boxes = [text.get_window_extent() for text in figure.axes[0].texts]
+    assert [box.count_overlaps(boxes) for box in boxes] == [1, 1, 1, 1]  # Each with itself.
+
+
 @pytest.mark.parametrize(
     "options, message",
     [

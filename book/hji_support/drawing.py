@@ -10,6 +10,7 @@ import numpy as np
 
 from hji_support.checks import Array, Mask
 from hji_support.fonts import lettering
+from hji_support.layouts import name_offsets
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -26,6 +27,14 @@ FAINT = "#BBBBBB"
 # Sizes of panels are in inches, and those of lines, markers and letters in points.
 PANEL = 3.0  # Three of these fill the width of a page.
 NARROWEST = 4.5  # A figure needs this much for its legend.
+LARGEST_PANEL = 6.0  # Two of these fill a screen.
+LARGEST_FIGURE = 24.0  # A side, which many graphs share.
+ROOMY_NODES = 20  # A standard panel holds this many names. Its area grows with any more,
+ROOMY_LETTERS = 4  # and on a map, with names longer than this.
+FLATTEST_MAP = 0.4  # Height over width. A flatter panel has no room for names.
+MAP_SHARE = 0.75  # Of a panel's width or height. Its margins and title take the rest.
+LETTER = (0.65, 1.15)  # The width and height of a typical one, against the font's size.
+DOT_ROOM = 8  # What a name leaves free for a node's dot.
 LEGEND_ROOM = 0.3
 LEGEND_ENTRY = 1.5  # The width of one, which decides how many go in a row.
 ONE_ROW = 4  # Up to this many panels stand side by side.
@@ -68,6 +77,21 @@ class Panel(NamedTuple):
     title: str
     weights: Array  # (N, N), against a largest of 1. A negative edge is below zero.
     kinds: Mapping[str, Mask]  # The pairs to draw in each of the `STYLES`.
+
+
+def panel_width(wanted: float, n_panels: int) -> float:
+    """Return the width nearest to the `wanted` one that so many panels can each have."""
+    return max(min(wanted, LARGEST_PANEL, LARGEST_FIGURE / np.sqrt(n_panels)), PANEL)
+
+
+def map_size(xy: Array, names: Sequence[Any] | None, n_panels: int) -> dict[str, Any]:
+    """Return the `width` and `height` of a panel that has a map's shape and room for its names."""
+    letters = 0 if names is None else np.mean([len(str(name)) for name in names])
+    crowding = len(xy) / ROOMY_NODES * max(letters / ROOMY_LETTERS, 1)
+    side = panel_width(PANEL * np.sqrt(crowding), n_panels)
+    across, up = np.ptp(xy, axis=0)
+    stretch = np.sqrt(max(up / across, FLATTEST_MAP)) if across > up else 1
+    return {"width": side / stretch, "height": side * stretch}
 
 
 def panel_grid(
@@ -145,21 +169,33 @@ def draw_edges(ax: Axes, panel: Panel, xy: Array) -> dict[str, Any]:
     return handles
 
 
+def _beside_dots(ax: Axes, xy: Array, names: Sequence[Any]) -> Array:
+    """Return each name's offset from its place on a map, in points."""
+    rows, columns, *_ = ax.get_subplotspec().get_geometry()  # type: ignore[union-attr]
+    inches = np.array(ax.figure.bbox.size) / ax.figure.dpi / (columns, rows)
+    room = MAP_SHARE * POINTS_PER_INCH * inches
+    per_point = (np.ptp(xy, axis=0) / room).max() or 1
+    sizes = NAME_SIZE * np.array([(len(str(name)), 1) for name in names]) * LETTER
+    return name_offsets(xy[: len(names)] / per_point, sizes[: len(xy)], DOT_ROOM)
+
+
 def draw_nodes(
     ax: Axes, xy: Array, hidden: Mask, names: Sequence[Any] | None, on_map: bool
 ) -> dict[str, Any]:
     """Draw observed nodes as dots, and `hidden` ones as hollow squares. Return legend entries.
 
-    A name stands in its node's place. `on_map`, it stands above, so the place stays in view.
+    A name stands in its node's place. `on_map`, it stands beside it, so the place stays in view.
     """
     handles = {}
     ax.plot(*xy[~hidden].T, "o", ms=6, color=INK, mec="white")
     if hidden.any():
         (handles["hidden node"],) = ax.plot(*xy[hidden].T, "s", ms=9, mfc="white", mec="black")
-    for name, place, unseen in zip([] if names is None else names, xy, hidden, strict=False):
+    names = [] if names is None else list(names)
+    offsets = _beside_dots(ax, xy, names) if on_map and names else np.zeros_like(xy)
+    for name, place, offset, unseen in zip(names, xy, offsets, hidden, strict=False):
         options: dict[str, Any] = lettering(str(name)) | {"ha": "center", "va": "center"}
         if on_map:
-            options |= {"xytext": (0, 10), "textcoords": "offset points"}
+            options |= {"xytext": tuple(offset), "textcoords": "offset points"}
             options["bbox"] = {"fc": "white", "ec": "none", "alpha": 0.6, "pad": 0}
         elif unseen:
             options["bbox"] = {"fc": "white", "lw": 1.5, "boxstyle": "square"}

@@ -21,6 +21,9 @@ NUDGES = 30  # Rounds of pushing close nodes apart. A few dozen nodes settle in 
 RINGS = 4  # Free places are sought up to this many clearances from the ideal one.
 SPOKES = 12  # Places tried on each ring, about a clearance apart on the second.
 AXIS_NAMES = [("x", "y"), ("lon", "lat"), ("long", "lat"), ("longitude", "latitude")]
+# Where a name may stand beside its dot, with the easiest to read first.
+SIDES = np.array([(0, 1), (0, -1), (1, 0), (-1, 0), (1, 1), (-1, 1), (1, -1), (-1, -1)])
+NAME_ROUNDS = 3  # The first names are placed blind, so each gets to choose again.
 MOST_NAMES = 10  # In an error message.
 
 
@@ -46,6 +49,24 @@ def with_room_for_names(xy: Array) -> Array:
         overlap = (room - distance).clip(0)
         xy = xy + (apart / (distance + TINY) * overlap / 2).sum(axis=1)
     return xy
+
+
+def name_offsets(dots: Array, sizes: Array, dot_size: float) -> Array:
+    """Return the step from each dot to its name's centre, on the side where it covers least.
+
+    `sizes` holds each name's width and height, in the units of `dots`.
+    """
+    n = len(dots)
+    centres = np.vstack([dots, dots])  # Of the names, and then of the dots.
+    boxes = np.vstack([np.zeros_like(sizes), np.full_like(sizes, dot_size)])
+    for node in list(range(n)) * NAME_ROUNDS:
+        boxes[node] = 0  # A name is not in its own way.
+        places = dots[node] + SIDES * (sizes[node] + dot_size) / 2
+        overlap = (sizes[node] + boxes) / 2 - abs(places[:, None] - centres)
+        covered = overlap.clip(0, np.minimum(sizes[node], boxes)).prod(axis=2).sum(axis=1)
+        centres[node] = places[covered.round().argmin()]
+        boxes[node] = sizes[node]
+    return centres[:n] - dots
 
 
 def _rows_by_name(table: pd.DataFrame, names: Sequence[Any]) -> dict[Any, Any]:

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hji_support.checks import Array, Mask, comparable, require, unit_peak
-from hji_support.drawing import Panel, add_legend, draw_edges, draw_nodes, panel_grid
+from hji_support.drawing import Panel, add_legend, draw_edges, draw_nodes, map_size, panel_grid
 from hji_support.layouts import among_neighbours, given_layout, spring_layout
 from hji_support.reports import graph_label
 
@@ -88,7 +88,8 @@ def plot_graphs(
 
     paired = len(panels) == 2 * K and K <= MOST_PAIRED and K > 1
     headings = given + [panel.title for panel in panels[len(given) :]]
-    figure, axes = panel_grid(headings, columns=K if paired else None)
+    size = {} if positions is None else map_size(xy, names, len(panels))
+    figure, axes = panel_grid(headings, columns=K if paired else None, **size)
     handles: dict[str, Any] = {}
     for ax, panel in zip(axes, panels, strict=True):
         handles |= draw_edges(ax, panel, xy)

@@ -19,12 +19,8 @@ if TYPE_CHECKING:
 
 MOST_IN_GRAPH = 40  # Nodes. Beyond this a free layout is a hairball, and its names overlap.
 MOST_NAMED_ON_MAP = 60  # Names beside their dots take less room than names in boxes.
-ROOMY_NODES = 20  # A standard panel holds this many names. Its area grows with any more.
 ROW_HEIGHT = 0.1  # Inches of a panel for each row of a matrix, in which its name can be read.
-LARGEST_PANEL = 6.0  # Inches. Two of these fill a screen.
-LARGEST_FIGURE = 24.0  # Inches a side, which many graphs share.
 USUAL_SHARE = 0.25  # Only edges in this share of the graphs shape their common layout.
-FLATTEST_MAP = 0.4  # Height over width. A flatter panel has no room for names.
 
 BAND_SHARE = 0.95
 BAND_DEVIATIONS = 1.96  # A normal variable stays this near its mean 95% of the time.
@@ -53,10 +49,6 @@ def _skeleton(graphs: Array) -> Array:
     return abs(graphs).mean(axis=0) * ((graphs != 0).mean(axis=0) >= USUAL_SHARE)
 
 
-def _panel_width(wanted: float, n_panels: int) -> float:
-    return max(min(wanted, LARGEST_PANEL, LARGEST_FIGURE / np.sqrt(n_panels)), drawing.PANEL)
-
-
 def _free_layout(skeleton: Array, n: int) -> Array:
     """Lay the graph out without any hidden node that drives most others, which would crush it."""
     common = np.count_nonzero(skeleton, axis=1) > n / 2
@@ -74,16 +66,15 @@ def _map_layout(skeleton: Array, nodes: Sequence[Any], positions: Any) -> Array:
 
 
 def _as_graphs(panels: list[Panel], names: list[Any], n: int, xy: Array, on_map: bool) -> Figure:
-    width = height = _panel_width(drawing.PANEL * np.sqrt(n / ROOMY_NODES), len(panels))
-    across, up = np.ptp(xy, axis=0)
-    if on_map and across > up:  # Keep the panel's area, and give it the map's shape.
-        stretch = np.sqrt(max(up / across, FLATTEST_MAP))
-        width /= stretch
-        height *= stretch
     hidden = np.arange(len(names)) >= n
     named = n <= (MOST_NAMED_ON_MAP if on_map else MOST_IN_GRAPH)
     titles = [panel.title for panel in panels]
-    figure, axes = drawing.panel_grid(titles, width=width, height=height)
+    if on_map:
+        size = drawing.map_size(xy, names if named else None, len(panels))
+    else:
+        wanted = drawing.PANEL * np.sqrt(n / drawing.ROOMY_NODES)
+        size = {"width": drawing.panel_width(wanted, len(panels))}
+    figure, axes = drawing.panel_grid(titles, **size)
     handles: dict[str, Any] = {}
     for ax, panel in zip(axes, panels, strict=True):
         handles |= drawing.draw_edges(ax, panel, xy)
@@ -95,7 +86,7 @@ def _as_graphs(panels: list[Panel], names: list[Any], n: int, xy: Array, on_map:
 def _as_matrices(panels: list[Panel], names: list[Any], n: int, skeleton: Array) -> Figure:
     order = np.r_[layouts.matrix_order(skeleton[:n, :n]), np.arange(n, len(names))]
     cells = np.ix_(order, order)
-    width = _panel_width(len(names) * ROW_HEIGHT, len(panels))
+    width = drawing.panel_width(len(names) * ROW_HEIGHT, len(panels))
     figure, axes = drawing.panel_grid([panel.title for panel in panels], width=width)
     handles: dict[str, Any] = {}
     for ax, panel in zip(axes, panels, strict=True):
