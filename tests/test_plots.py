@@ -59,6 +59,11 @@ def legend(figure):
 # ---- plot_graphs
 
 
+def test_a_matrix_stored_by_columns_gets_the_same_layout():
+    by_rows, by_columns = (hji.plot_graphs(RING.copy(order)).axes[0] for order in "CF")
+    assert np.array_equal(marks(by_rows, "o"), marks(by_columns, "o"))
+
+
 def test_false_and_missed_edges_are_told_apart():
     estimate = 5 * RING
     estimate[0, 1] = estimate[1, 0] = 0

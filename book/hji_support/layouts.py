@@ -35,7 +35,8 @@ def spring_layout(joined: Mask) -> Array:
     nodes = nx.empty_graph(len(joined))
     if not joined.any():
         return np.array(list(nx.circular_layout(nodes).values()))
-    hops = shortest_path(joined.astype(float), directed=False).clip(max=LONGEST_SPRING)
+    lengths = joined.astype(float, order="C")  # SciPy fails on the order that a DataFrame has.
+    hops = shortest_path(lengths, directed=False).clip(max=LONGEST_SPRING)
     distances = {i: dict(enumerate(row)) for i, row in enumerate(hops)}
     return np.array(list(nx.kamada_kawai_layout(nodes, dist=distances).values()))
 
