@@ -604,7 +604,7 @@ def _refined(data: Moments, order: Order, shifts: tuple[str, ...]) -> Result:
     if (dependent := moments.dependent(data)).any():
         with progress("infer", search.STAGES) as bar:
             fit = search.Search(moments.select(data, dependent), shifts, bar).best()
-        estimate = findings.estimate_of(fit, data, dependent)
+        estimate = findings.estimate_of(fit, data, dependent, chosen=len(shifts) > 1)
     return Result(**findings.result_fields(estimate, data, order))
 
 

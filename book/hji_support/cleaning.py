@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from hji_support.checks import Array
 from hji_support.memory import forget, independent_share
-from hji_support.model import TINY
+from hji_support.model import TINY, correlations_of
 
 BLOCK_ROWS = 20_000
 FEWEST_ROWS = 20  # In fewer, nothing can be told from chance.
@@ -25,6 +25,7 @@ REPAIR_ROUNDS = 6  # Each mends the worst value in every row.
 SKEWED = 0.2  # The decile skewness of a log-normal whose logarithm has a deviation of 0.3.
 SKEW_VARIANCE = 1.6  # Of a Gaussian's decile skewness, times the samples.
 SIGNIFICANT = 4.0  # Standard errors.
+TAIL_GAIN = 1.4  # Ranks are used unless they weaken the dependence by this factor. Set by trial.
 RIDGE = 1e-4  # So that a correlation matrix can be inverted, besides what few samples call for.
 TAIL_SAMPLES = 3  # Samples a node below which a row's distance from the rest means little.
 TAIL_ROUNDS = 3
@@ -116,6 +117,14 @@ def _normal_scores(X: Array) -> Array:
     return scores * (scores * X).sum(axis=0) / ((scores**2).sum(axis=0) + TINY)
 
 
+def _lives_in_tails(X: Array, scores: Array) -> bool:
+    """Say whether ranks would hide dependence, as where a few large events drive the nodes."""
+    rows, nodes = X.shape
+    chance = nodes * (nodes - 1) / rows
+    raw, ranked = ((correlations_of(np.cov(Z.T)) ** 2).sum() - nodes - chance for Z in (X, scores))
+    return bool(raw > TAIL_GAIN * ranked > SIGNIFICANT * 2 * nodes / rows)
+
+
 def _repair(X: Array, distances: Array) -> None:
     """Replace stray values, in place, by what their rows predict, and note any new ones."""
     for _ in range(REPAIR_ROUNDS):
@@ -156,8 +165,7 @@ def _tail_weights(X: Array) -> Array | None:
     return weights
 
 
-def _clean_block(block: NDArray[Any], first_row: int) -> Cleaned:
-    X = np.array(block, dtype=float)
+def _clean_block(X: Array, first_row: int) -> Cleaned:
     if len(X) < FEWEST_ROWS:
         return Cleaned(np.cov(X.T), len(X))
     steps = set()
@@ -169,8 +177,8 @@ def _clean_block(block: NDArray[Any], first_row: int) -> Cleaned:
     skewed = not constant_sum and _is_skewed(X, margins)
     distances = _far_out(X, margins, skewed)
     X = np.where(distances > 0, margins.median, X)
-    if skewed:
-        X = _normal_scores(X)
+    if skewed and not _lives_in_tails(X, scores := _normal_scores(X)):
+        X = scores
         steps.add("ranks")
     _repair(X, distances)
     X -= X.mean(axis=0)
@@ -190,10 +198,11 @@ def _clean_block(block: NDArray[Any], first_row: int) -> Cleaned:
 
 
 def clean(values: NDArray[Any]) -> Cleaned:
-    """Reduce a table to its covariance."""
+    """Reduce a table to its covariance, in a unit of its own."""
+    unit = float(values.max()) - float(values.min()) or 1  # So that no square over- or underflows.
     edges = np.linspace(0, len(values), -(-len(values) // BLOCK_ROWS) + 1).astype(int)
     blocks = [
-        _clean_block(values[first:last], first)
+        _clean_block(values[first:last].astype(float) / unit, first)
         for first, last in zip(edges[:-1], edges[1:], strict=True)
     ]
     samples = np.array([block.samples for block in blocks])

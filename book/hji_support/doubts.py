@@ -20,11 +20,14 @@ SECONDS_PER_CUBE = 1.5e-6  # For each graph, times nodes³, and
 SECONDS_PER_SQUARE = 4e-4  # times nodes², as measured on one core.
 PATIENCE = 90  # Seconds. A longer fit is announced.
 MOST_NAMED = 5  # Strays or twins in one warning.
+BEYOND_TAILS = 15.0  # Standard deviations. Under heavy tails, a nearer value is no news.
 TWINS = 1 - 1e-9  # A correlation that only rounding keeps from 1.
+DEPENDENT = 1e-10  # Likewise, an eigenvalue that only rounding keeps from 0.
 FEW_SAMPLES = 5  # For each node. Without probabilities, fewer than this draw a warning.
 UNSURE = 0.8  # The F-score that the probabilities predict, below which a graph is in doubt.
 POOR_FIT = 0.8  # The share of dependence below which a monotone model is in doubt.
-LOST = 10.0  # The misfit above which the search under another filter has usually gone astray.
+CLOSE_FIT = 0.97  # Under another filter, a search has usually gone astray below this share,
+LOST = 10.0  # or above this misfit.
 LARGE_RESIDUAL = 0.08  # Of a convex fit. Stationary signals with a few hidden nodes stay below.
 DENSE = 0.5  # The share of pairs above which a graph is no longer sparse,
 DENSE_NODES = 8  # if it has at least so many nodes.
@@ -42,15 +45,18 @@ def announce(tables: Tables, fits: int) -> None:
 
 def _about_table(tables: Tables, k: int, table: Cleaned) -> Iterator[str]:
     name = tables.conditions[k]
-    if table.strays:
+    strays = table.strays
+    if "heavy tails" in table.steps:
+        strays = tuple(stray for stray in strays if stray.distance > BEYOND_TAILS)
+    if strays:
         rows = tables.recordings[k].rows
         values = tables.recordings[k].values
         places = [
             f"{values[row, node]:g} in node {tables.nodes[node]!r}, row {rows[row]}"
-            for _, row, node in table.strays[:MOST_NAMED]
+            for _, row, node in strays[:MOST_NAMED]
         ]
         yield (
-            f"Values far out of line in table {name!r}: {len(table.strays)}, led by "
+            f"Values far out of line in table {name!r}: {len(strays)}, led by "
             f"{'; '.join(places)}. They were set aside. Check them, in case they code for missing."
         )
     if "log-ratios" in table.steps:
@@ -63,6 +69,14 @@ def _about_table(tables: Tables, k: int, table: Cleaned) -> Iterator[str]:
     twins = [(tables.nodes[columns[pair]], tables.nodes[rows[pair]]) for pair in same[:MOST_NAMED]]
     if twins and tables.samples[k] > 2:
         yield f"Nodes {twins} of table {name!r} are identical up to scale: drop one."
+    elif table.samples > FEW_SAMPLES * len(tables.nodes):
+        values, vectors = np.linalg.eigh(correlations_of(table.covariance))
+        parts = vectors[:, 0] * np.sign(vectors[abs(vectors[:, 0]).argmax(), 0])
+        if values[0] < DEPENDENT and parts.min() < -DEPENDENT:  # One sign is a constant sum.
+            yield (
+                f"Node {tables.nodes[parts.argmax()]!r} of table {name!r} is a linear combination "
+                "of others, such as their total. If it was computed from them, drop it."
+            )
 
 
 def _expected_f_score(probability: Any) -> float:
@@ -85,7 +99,11 @@ def _about_graph(tables: Tables, k: int, table: Cleaned, result: Result) -> Iter
         unsure = table.samples < FEW_SAMPLES * nodes
     else:
         unsure = table.samples <= nodes or _expected_f_score(result.probability[k]) < UNSURE
-    if unsure:
+    if unsure and table.samples > nodes and result.settings["explained"] and result.edges().empty:
+        yield f"No edge in table {name!r} is more likely than not: the nodes may share a drive."
+    elif unsure and table.samples > FEW_SAMPLES * nodes and not result.settings["explained"]:
+        yield f"Many edges of table {name!r} are in doubt, since no model fits it closely."
+    elif unsure:
         yield (
             f"Table {name!r} has too few samples, {table.samples:.0f} independent ones for {nodes} "
             f"nodes, so many of its edges are in doubt. Add rows, or related tables.{hint}"
@@ -99,7 +117,7 @@ def _about_model(result: Result) -> Iterator[str]:
         joined = result.graphs > 0.1
     else:
         monotone = settings["filter"].startswith("monotone")
-        lost = not monotone and settings.get("misfit", 0) > LOST
+        lost = not monotone and (settings["fit"] < CLOSE_FIT or settings.get("misfit", 0) > LOST)
         poor = not settings["explained"] and (settings["fit"] < POOR_FIT or lost)
         joined = result.probability > 0.5
     if poor:

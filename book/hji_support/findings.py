@@ -76,7 +76,7 @@ def _excess_deviance(data: Moments, covariances: Array) -> float:
     ridge = (FIT_RIDGE + data.nodes / data.samples) * data.typical
     ridge = ridge[:, None, None] * np.eye(data.nodes)
     model = data.visible(covariances + ridge)
-    ratio = np.linalg.solve(model, data.visible(data.correlations + ridge))
+    ratio = np.linalg.solve(model, data.visible(data.correlations + ridge)).astype(float)
     ratio /= diagonals(ratio).mean(axis=1)[:, None, None]
     deviance = -data.samples * np.linalg.slogdet(ratio).logabsdet
     share = data.spectrum / (data.spectrum + ridge[:, :1, 0])
@@ -102,8 +102,9 @@ def _rises(fit: Fit) -> Mask:
 def _shift_name(fit: Fit) -> str:
     assert fit.taps is not None
     model = fit.model
-    if model == ("adjacency", "monotone", True, None) and fit.taps[:, 2].mean() < NEAR_PRECISION:
-        return "precision"
+    scaled = model.gains and model.shift in ("adjacency", "normalised")
+    if scaled and model.filter == "monotone" and model.power is None:
+        return "precision" if fit.taps[:, 2].mean() < NEAR_PRECISION else model.shift
     return model.shift
 
 
@@ -142,8 +143,11 @@ def no_graph(data: Moments) -> Estimate:
     return Estimate(empty, empty, empty[0], empty[:, :0], empty[0, 0], fitted, settings)
 
 
-def estimate_of(fit: Fit, data: Moments, fitted: Mask) -> Estimate:
-    """Read the graphs off a fit to the `fitted` tables of the data. The rest get no edges."""
+def estimate_of(fit: Fit, data: Moments, fitted: Mask, chosen: bool) -> Estimate:
+    """Read the graphs off a fit to the `fitted` tables of the data. The rest get no edges.
+
+    The shift was `chosen` by the search, or else by the user.
+    """
     n = data.nodes
     belief = fit.outcome.belief
     weights = np.zeros((data.count, n + fit.hidden, n + fit.hidden))
@@ -153,13 +157,16 @@ def estimate_of(fit: Fit, data: Moments, fitted: Mask) -> Estimate:
     weights /= abs(weights[:, :n, :n]).max(axis=(1, 2), keepdims=True) + TINY
     found = n + np.flatnonzero((present[:, n:, :n] > 0.5).any(axis=(0, 2)))
     links = present[:, found, :n]
+    hidden_edges = abs(weights[:, found, :n]) * (links > 0.5)
+    if not (present[:, :n, :n] > 0.5).any():  # The graphs then have no scale to lend.
+        hidden_edges /= hidden_edges.max(initial=TINY)
     change = to_matrices(belief.change)[:n, :n] if fitted.all() else present.max(axis=0)[:n, :n]
     covariances = independent_covariances(data)
     covariances[fitted] = fit.outcome.covariances
     share = _share_explained(fit.data, fit.outcome.covariances)
     settings = {
         "estimator": "refined",
-        "shift": _shift_name(fit),
+        "shift": _shift_name(fit) if chosen else fit.model.shift,
         "filter": _filter_name(fit),
         "gains": fit.model.gains,
         "hidden_nodes": len(found),
@@ -172,7 +179,7 @@ def estimate_of(fit: Fit, data: Moments, fitted: Mask) -> Estimate:
         weights=weights[:, :n, :n],
         probability=present[:, :n, :n],
         change=change,
-        hidden_edges=abs(weights[:, found, :n]) * (links > 0.5),
+        hidden_edges=hidden_edges,
         hidden_scores=links[fitted].mean(axis=0).max(axis=0, initial=0),
         fitted=covariances,
         settings=settings,
@@ -191,9 +198,8 @@ def lifting_of(C: Array, weights: Array, hidden_scores: Array) -> Array:
 def _as_measured(data: Moments, covariances: Array) -> Array:
     """Return a model's correlations, after any fixing of the row sums that the data had."""
     if data.basis is not None:
-        seen = data.correlations @ data.inverse(
-            data.correlations + FIT_RIDGE**4 * np.eye(data.nodes)
-        )
+        ridge = LOG_RIDGE**2 * np.eye(data.nodes)
+        seen = data.correlations @ data.inverse(data.correlations + ridge)
         covariances = seen @ covariances @ seen.mT
     return correlations_of(covariances)
 

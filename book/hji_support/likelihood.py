@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from hji_support.checks import Array
 from hji_support.filters import FILTERS, NUDGE, Fitted, Readings
@@ -100,7 +101,7 @@ def freedom(data: Moments, used: Array) -> Array:
 class _Judged(NamedTuple):
     """The best description of a residual: its place in a grid, and what it costs."""
 
-    choice: Array
+    choice: NDArray[np.intp]
     dispersion: Array
     surprise: float
 

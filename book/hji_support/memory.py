@@ -18,7 +18,8 @@ ORDERS = (1, 6)  # Of the autoregressions tried: for plain memory, and for rhyth
 SLOW_WAVES = 3  # Half-cosines that take up a trend, at the price of as many samples.
 ROWS_PER_ORDER = 10  # An autoregression needs this many rows for each coefficient.
 RIDGE = 0.05  # Times the median eigenvalue, so that empty directions are not whitened.
-MILD = 0.4  # With a smaller share of independent rows, counting them is no longer reliable.
+SLOWEST = 0.75  # The quantile of memory from which nodes count as the slowest.
+MILD = 0.25  # With a smaller share of independent rows, counting them is no longer reliable.
 WORTHWHILE = 1.2  # A filter must sharpen the dependence by this factor, or mild memory stays.
 
 
@@ -59,11 +60,25 @@ def independent_share(X: Array) -> float:
 
 
 def _whitened(X: Array) -> Array:
-    """Mix the columns so that all directions count alike, and a common mode does not rule."""
-    scaled = X / (X.std(axis=0) + TINY)
-    values, vectors = np.linalg.eigh(scaled.T @ scaled / len(X))
-    ridge = RIDGE * np.median(values[-len(X) :]) + RIDGE**2
-    return scaled @ (vectors / np.sqrt(values.clip(0) + ridge) @ vectors.T)
+    """Mix the columns so that all directions count alike, and a common mode does not rule.
+
+    The mixture comes from the steps between rows. One from the rows would absorb their memory.
+    """
+    steps = np.diff(X, axis=0)
+    units = steps.std(axis=0) + TINY
+    values, vectors = np.linalg.eigh(np.cov((steps / units).T))
+    ridge = RIDGE * np.median(values[-len(X) :]) + X.shape[1] / len(X)
+    return X / units @ (vectors / np.sqrt(values.clip(0) + ridge) @ vectors.T)
+
+
+def _cautious_share(X: Array) -> float:
+    """Return the independent share of the nodes with most memory, whose pairs mislead first."""
+    white = _whitened(X)
+    share = independent_share(white)
+    if share == 1:
+        return share
+    memories = (_autocorrelations(white)[1 : max(ORDERS) + 1] ** 2).sum(axis=0)
+    return min(share, independent_share(white[:, memories >= np.quantile(memories, SLOWEST)]))
 
 
 def _without_drift(X: Array) -> Array | None:
@@ -78,11 +93,10 @@ def _without_drift(X: Array) -> Array | None:
 
 def _innovations(X: Array, order: int) -> Array:
     """Subtract what the last rows predict, by one autoregression for all nodes."""
-    from scipy.linalg import solve_toeplitz
-
     white = _whitened(X)
-    lags = np.array([np.vdot(white[lag:], white[: len(X) - lag]) for lag in range(order + 1)])
-    coefficients = solve_toeplitz(lags[:-1], lags[1:])
+    lagged = [white[order - lag : len(X) - lag] for lag in range(order + 1)]
+    products = np.array([[np.vdot(first, second) for first in lagged] for second in lagged])
+    coefficients = np.linalg.lstsq(products[1:, 1:], products[0, 1:])[0]
     rest = X[order:].copy()
     for lag, coefficient in enumerate(coefficients, 1):
         rest -= coefficient * X[order - lag : -lag]
@@ -90,30 +104,32 @@ def _innovations(X: Array, order: int) -> Array:
 
 
 def _evidence(option: Forgotten) -> float:
-    """Return how clearly these rows show dependence: their χ² less what chance would give."""
+    """Return how clearly these rows show dependence: the χ² of their partial correlations."""
     R = correlations_of(option.rows.T @ option.rows)
     nodes = len(R)
     samples = len(option.rows) * option.share
-    partial = correlations_of(np.linalg.inv(R + (RIDGE + nodes / samples) * np.eye(nodes)))
+    precision = np.linalg.inv(R + (RIDGE + nodes / samples) * np.eye(nodes))
+    partial = correlations_of(precision.astype(float))
     return float(samples * ((partial**2).sum() - nodes))
 
 
 def forget(X: Array) -> Forgotten:
     """Filter centred rows in time, unless their memory is mild and that would gain little.
 
-    It gains little if the graph shows only in slow changes, with independent noise in the fast ones.
+    It gains little if the graph shows in the slow changes, and the fast ones are mostly noise.
     """
     steady = _without_drift(X)
     if steady is not None:
         X = steady
-    raw = Forgotten(X, independent_share(_whitened(X)), steady is not None)
+    raw = Forgotten(X, _cautious_share(X), steady is not None)
     if raw.share == 1:
         return raw
     options = [raw]
     for order in ORDERS:
         if len(X) >= ROWS_PER_ORDER * order and options[-1].share < 1:
             rest = _innovations(X, order)
-            options.append(Forgotten(rest, independent_share(_whitened(rest)), True))
+            options.append(Forgotten(rest, _cautious_share(rest), True))
     best = max(options[1:], key=_evidence, default=raw)
-    mild = raw.share > MILD and _evidence(best) < WORTHWHILE * _evidence(raw)
-    return raw if mild else best
+    chance = X.shape[1] ** 2  # Unrelated nodes show a little less than this.
+    enough = max(chance, _evidence(best) / WORTHWHILE)
+    return raw if raw.share > MILD and _evidence(raw) > enough else best

@@ -10,7 +10,7 @@ precision goes with each entry.
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -32,6 +32,7 @@ DIAGONAL_SPREADS = (0.3, 5.0)  # Bounds on the learnt prior of a free diagonal, 
 SCALE_STIFFNESS = 500  # The filter could undo any rescaling of S, so a spring holds its scale.
 GRADIENT_STEPS = 20  # The next step goes on from here, so an unfinished solve does no harm.
 GRADIENT_TOLERANCE = 1e-4  # In posterior variances for each entry.
+SINGLE_PRECISION = 48  # Above so many nodes the products take most of the time, and this halves it.
 CAVITY_ROUNDS = 5  # Of the scalar equation in `_cavities`, which settles quickly.
 HIDDEN_SHARE = 0.3  # About this share of a hidden node's pairs is still in doubt.
 SHARES = (1e-12, 0.98)  # Keeps a share of the information away from none and from all.
@@ -70,7 +71,12 @@ class _Curvature:
         self.model = model
         self.line = line
         self.scales = edge_scales(model.shift, at.edges)
-        self.transposed = np.ascontiguousarray(line.vectors.mT)
+        self.number: Any = np.float32 if line.vectors.shape[1] > SINGLE_PRECISION else np.float64
+        self.vectors: Array = line.vectors.astype(self.number)
+        self.transposed: Array = np.ascontiguousarray(self.vectors.mT)
+        self.slopes: Array = line.slopes.astype(self.number)
+        self.gain_slopes: Array = line.gain_slopes.astype(self.number)
+        self.overlap: Any = None if line.overlap is None else line.overlap.astype(self.number)
         reach = line.filter.reach
         self.beyond_filter = np.eye(reach.shape[1]) - reach @ reach.mT
         nodes = line.vectors.shape[1]
@@ -87,31 +93,32 @@ class _Curvature:
 
     def forward(self, move: Array) -> Array:
         """Return the change in the whitened covariance."""
-        S = move[:, :-1] * self.scales
+        S = (move[:, :-1] * self.scales).astype(self.number)
         if self.model.shift == "Laplacian":
             diagonals(S)[:] = -S.sum(axis=2)
-        Z = self.line.slopes * (self.transposed @ S @ self.line.vectors)
+        Z = self.slopes * (self.transposed @ S @ self.vectors)
         if self.model.gains:
-            Z += self.line.gain_slopes * (self.transposed * move[:, -1:] @ self.line.vectors)
+            gains = move[:, -1:].astype(self.number)
+            Z += self.gain_slopes * (self.transposed * gains @ self.vectors)
         return self._drop_filter(Z)
 
     def backward(self, Z: Array) -> Array:
         """Return the pull of a whitened residual on the unknowns: the adjoint of `forward`."""
-        V = self.line.vectors
+        V = self.vectors
         Z = self._drop_filter(Z)
-        S = V @ (self.line.slopes * Z) @ self.transposed
+        S = V @ (self.slopes * Z) @ self.transposed
         if self.model.shift == "Laplacian":
             S = S - outer_sum(diagonals(S)) / 2
         pull = np.zeros(self.weights.shape)
         pull[:, :-1] = (S + S.mT) * (self.scales / 2)
         if self.model.gains:
-            pull[:, -1] = np.vecdot(V @ (self.line.gain_slopes * Z), V)
+            pull[:, -1] = np.vecdot(V @ (self.gain_slopes * Z), V)
         return pull * self.weights
 
     def times(self, move: Array) -> Array:
         """Return the curvature times a move."""
         Z = self.forward(move)
-        Q = self.line.overlap
+        Q = self.overlap
         return self.backward(Z if Q is None else Q @ Z @ Q)
 
 
@@ -186,7 +193,8 @@ def _solve(
 
     ease = curvature.free / (alone + stiffness)
     move = wanted * stiffness * ease
-    residual = curvature.backward(curvature.line.score.copy()) + stiffness * wanted - product(move)
+    residual = curvature.backward(curvature.line.score.astype(curvature.number))
+    residual += stiffness * wanted - product(move)
     direction = ease * residual
     size = _dot(residual, direction)
     for _ in range(GRADIENT_STEPS):

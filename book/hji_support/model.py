@@ -85,7 +85,7 @@ class Moments:
 
     def inverse(self, matrices: Array) -> Array:
         """Invert (K, O, O) matrices within the directions that can be seen."""
-        inverse = np.linalg.inv(self.visible(matrices))
+        inverse = np.linalg.inv(self.visible(matrices)).astype(float)
         return inverse if self.basis is None else self.basis @ inverse @ self.basis.mT
 
     def without_gains(self, log_gains: Array) -> Array:
@@ -127,7 +127,8 @@ def pair_indices(nodes: int) -> tuple[NDArray[np.intp], ...]:
 
 def to_pairs(matrices: Array) -> Array:
     """Return each symmetric matrix's entry for every pair."""
-    return matrices[..., *pair_indices(matrices.shape[-1])]
+    rows, columns = pair_indices(matrices.shape[-1])
+    return matrices[..., rows, columns]
 
 
 def to_matrices(pairs: Array) -> Array:

@@ -16,8 +16,9 @@ from hji_support.tables import Tables
 DIGITS = 7  # Rounding to these hides a change of units or of number type from the search.
 EMPTY = 1e-3  # Times the next eigenvalue: a direction with so little variance has been removed.
 NULL_ROUNDS = 20  # For the variances of unrelated nodes whose sum was fixed.
-LEVEL = 1e-3  # How often each of three tests takes white noise for a graph.
+LEVEL = 1e-4  # How often each of four tests takes white noise for a graph.
 POWERFUL = 4.0  # A table would have shown what the others show, had it this many times the need.
+AMPLE = 5  # And it needs this many samples a node, since its filter may be milder than theirs.
 FEWEST_SAMPLES = 2.0
 
 
@@ -96,13 +97,17 @@ def independent_covariances(data: Moments) -> Array:
     return variances[..., None] * np.eye(data.nodes)
 
 
-def _excess(scores: Array) -> Array:
-    """Return how many times over these standard scores show dependence, summed or singly."""
+def _excess(scores: Array, free: float) -> Array:
+    """Return how many times over these standard scores show dependence, summed or singly.
+
+    Only the share `free` of them is independent.
+    """
     from scipy.special import chdtri
 
     pairs = scores.shape[-1]
     squares = scores**2
-    summed = (squares.sum(axis=-1) - pairs) / (chdtri(pairs, LEVEL) - pairs)
+    limit = chdtri(free * pairs, LEVEL) / free
+    summed = (squares.sum(axis=-1) - pairs) / (limit - pairs)
     return np.maximum(summed, squares.max(axis=-1) / chdtri(1, LEVEL / pairs))
 
 
@@ -112,10 +117,11 @@ def dependent(data: Moments) -> Mask:
     variances = to_pairs(outer(diagonals(Q)) + Q**2) / (data.samples - 1)[:, None]
     scores = to_pairs(Q @ data.correlations @ Q - Q) / np.sqrt(variances)
     pooled = np.sqrt(data.samples) @ scores / np.sqrt(data.samples.sum())
-    if max(_excess(scores.ravel()), _excess(pooled)) < 1:
+    free = max(data.entries - data.nodes, 1) / scores.shape[1]
+    if max(_excess(scores.ravel(), free), _excess(pooled, free)) < 1:
         return np.zeros(data.count, dtype=bool)
-    shown = _excess(scores)
+    shown = _excess(scores, free)
     if not (shown >= 1).any():
         return np.ones(data.count, dtype=bool)
     expected = np.median((shown / data.samples)[shown >= 1]) * data.samples
-    return (shown >= 1) | (expected < POWERFUL)
+    return (shown >= 1) | (expected < POWERFUL) | (data.samples < AMPLE * data.nodes)

@@ -22,8 +22,8 @@ DENSITIES = (0.1, 0.6)  # but its upper bound, as a share of all pairs, stays wi
 FIRST_DEGREE = 4.0
 FIRST_NEGATIVE = 0.02
 LEAST_SIGN = 1e-3  # Neither sign is ever ruled out.
-FATE_COUNTS = np.array([8.0, 1.0, 1.0])  # As if ten edges had been seen kept, redrawn or dropped.
-BIRTH_COUNT = 0.3  # Likewise, edges seen added, among as many empty pairs as half the nodes.
+FIRST_FATE = np.array([[0.8], [0.1], [0.1]])  # Keep, redraw, drop. As many are added as dropped.
+FATE_COUNT = 10  # Each graph's fate starts as if so many edges had been seen to meet that one.
 HIDDEN_COUNT = 10  # A hidden node's density starts from this many pairs at the common density.
 DRIVE_NEGATIVE = 0.3  # Even a drive that raises all nodes has negative edges, to offset others.
 LEAST_LOG = -200.0  # Less likely than this is as good as impossible, and must not underflow.
@@ -49,8 +49,8 @@ class Prior(NamedTuple):
     hidden: tuple[Hidden, ...]
     spread: float  # Of the logarithm of a weight.
     negative: float  # The share of negative edges.
-    fate: Array  # The chances that a graph keeps, redraws or drops a base edge.
-    birth: float  # The chance that it adds an edge where the base has none.
+    fate: Array  # (3, K), the chances that each graph keeps, redraws or drops a base edge.
+    birth: Array  # (K,), the chance that it adds an edge where the base has none.
 
 
 DRIVE = Hidden(0.8, True, 0.4)  # How a drive starts: joined to most nodes, and faintly.
@@ -68,10 +68,10 @@ class Belief(NamedTuple):
     prior: Prior  # As learnt from this posterior.
 
 
-def first_prior(nodes: int, negative: float) -> Prior:
+def first_prior(graphs: int, nodes: int, negative: float) -> Prior:
     """Return the prior from which a fit starts, given the start's share of negative edges."""
     density = min(FIRST_DEGREE / nodes, DENSITIES[1])
-    fate = FATE_COUNTS / FATE_COUNTS.sum()
+    fate = np.repeat(FIRST_FATE, graphs, axis=1)
     negative = float(np.clip(negative, FIRST_NEGATIVE, 1 - FIRST_NEGATIVE))
     return Prior(density, (), FIRST_SPREAD, negative, fate, density * fate[2])
 
@@ -101,7 +101,8 @@ def believe(prior: Prior, seen: Array, noise: Array, observed: int) -> Belief:
 
     Arrays with three axes run over levels, graphs and pairs.
     """
-    keep, redraw, drop = prior.fate
+    keep, redraw, drop = prior.fate[..., None]
+    birth = prior.birth[:, None]
     unit = _per_pair(observed, 1, [node.scale for node in prior.hidden])
     ordinary = _per_pair(observed, 1, [not node.drive for node in prior.hidden])
     spreads = np.where(ordinary, prior.spread, SPREADS[1])
@@ -125,7 +126,7 @@ def believe(prior: Prior, seen: Array, noise: Array, observed: int) -> Belief:
 
     # And if the base graph has each level, or no edge? All graphs then vote on the base.
     if_base = keep * if_level + (redraw * if_edge + drop * if_none)
-    if_empty = prior.birth * if_edge + (1 - prior.birth) * if_none
+    if_empty = birth * if_edge + (1 - birth) * if_none
     densities = _per_pair(observed, prior.density, [node.density for node in prior.hidden])
     log_base = np.log(if_base).sum(axis=1) + np.log(shares * densities)
     log_empty = np.log(if_empty).sum(axis=0) + np.log1p(-densities)
@@ -139,7 +140,7 @@ def believe(prior: Prior, seen: Array, noise: Array, observed: int) -> Belief:
     from_any_base = from_base.sum(axis=0)
     from_empty = empty / if_empty
     kept = keep * from_base * if_level
-    chance = kept + if_drawn * (redraw * from_any_base + prior.birth * from_empty)
+    chance = kept + if_drawn * (redraw * from_any_base + birth * from_empty)
     means = (levels * noise + seen * width) / total
     mean = (chance * means).sum(axis=0)
     square = (chance * (noise * width / total + means**2)).sum(axis=0)
@@ -147,14 +148,16 @@ def believe(prior: Prior, seen: Array, noise: Array, observed: int) -> Belief:
     present = chance.sum(axis=0)
 
     dropped = drop * if_none / if_base
-    born = prior.birth * if_edge / if_empty
+    born = birth * if_edge / if_empty
     alike = (base * (dropped.prod(axis=1) + (1 - dropped).prod(axis=1))).sum(axis=0)
     alike += empty * (born.prod(axis=0) + (1 - born).prod(axis=0))
 
     # Learn the prior. A drive's edges say nothing of the others' weights and signs.
     count = (present @ ordinary).sum() + TINY
-    redrawn = redraw * (from_any_base * if_edge).sum()
-    fates = FATE_COUNTS + [kept.sum(), redrawn, drop * (from_any_base * if_none).sum()]
+    redrawn = (redraw * from_any_base * if_edge).sum(axis=1)
+    lost = (drop * from_any_base * if_none).sum(axis=1)
+    fates = FATE_COUNT * FIRST_FATE + [kept.sum(axis=(0, 2)), redrawn, lost]
+    births = FATE_COUNT * FIRST_FATE[2] + born @ empty
     scatter = ((square - 2 * size + present) @ ordinary).sum() / count
     spread = np.sqrt(max(scatter, 0) / (QUANTILES.var() + LEVEL_WIDTH**2))
     negatives = (chance[len(sizes) :] @ ordinary).sum() / count
@@ -162,8 +165,8 @@ def believe(prior: Prior, seen: Array, noise: Array, observed: int) -> Belief:
     learnt = _learn_densities(prior, 1 - empty, mean_sizes, observed)._replace(
         spread=float(np.clip(spread, *SPREADS)),
         negative=float(np.clip(negatives, LEAST_SIGN, 1 - LEAST_SIGN)),
-        fate=fates / fates.sum(),
-        birth=((empty * born).sum() + BIRTH_COUNT) / (len(seen) * empty.sum() + observed / 2),
+        fate=fates / fates.sum(axis=0),
+        birth=births / (empty.sum() + FATE_COUNT),
     )
     return Belief(
         mean=mean * unit,

@@ -12,7 +12,17 @@ from hji_support.checks import Array
 from hji_support.filters import TAP_COST
 from hji_support.likelihood import Noise
 from hji_support.messages import Sites, listen
-from hji_support.model import TINY, Model, Moments, Unknowns, diagonals, pair_count, pair_indices, shift_matrices, to_matrices
+from hji_support.model import (
+    TINY,
+    Model,
+    Moments,
+    Unknowns,
+    diagonals,
+    pair_count,
+    pair_indices,
+    shift_matrices,
+    to_matrices,
+)
 from hji_support.prior import DRIVE, FIRST_SPREAD, Belief, Hidden, Prior, believe, first_prior
 
 MOVE_SHARE = 0.8  # Of the way to the new mean, and
@@ -97,7 +107,8 @@ def begin(data: Moments, model: Model, edges: Array, log_gains: Array | None = N
     if log_gains is None:
         log_gains = flat if model.gains else -data.log_deviations
     sites = Sites(edges, np.full_like(edges, min(FIRST_DOUBT / data.nodes, FIRST_SPREAD)))
-    prior = first_prior(data.nodes, (edges < 0).sum() / max(np.count_nonzero(edges), 1))
+    negative = (edges < 0).sum() / max(np.count_nonzero(edges), 1)
+    prior = first_prior(data.count, data.nodes, negative)
     return Fit(data, model, Unknowns(edges, flat, log_gains), sites, prior, np.zeros(data.count))
 
 
@@ -142,12 +153,13 @@ def drop_hidden_node(fit: Fit) -> Fit:
     rows, columns = pair_indices(observed + fit.hidden)
     kept = (rows != observed + weakest) & (columns != observed + weakest)
     diagonal = np.delete(fit.at.diagonal, observed + weakest, axis=1)
+    hidden = fit.prior.hidden[:weakest] + fit.prior.hidden[weakest + 1 :]
     doubt = fit.sites.doubt[:, kept].clip(RENEWED_DOUBT / observed)
     return dataclasses.replace(
         fit,
         at=Unknowns(fit.at.edges[:, kept], diagonal, fit.at.log_gains),
         sites=Sites(fit.at.edges[:, kept], doubt),
-        prior=fit.prior._replace(hidden=fit.prior.hidden[:weakest] + fit.prior.hidden[weakest + 1 :]),
+        prior=fit.prior._replace(hidden=hidden),
     )
 
 
@@ -163,7 +175,7 @@ def shake(fit: Fit, borrow: bool) -> Fit:
         edges[misfit > LAGGING * misfit.min()] = edges[misfit.argmin()]
     doubt = fit.sites.doubt.clip(RENEWED_DOUBT / fit.data.nodes)
     doubt[:, pair_count(fit.data.nodes) :] = HIDDEN_DOUBT
-    birth = max(fit.prior.birth, first_prior(fit.data.nodes, 0).birth)
+    birth = np.maximum(fit.prior.birth, first_prior(fit.data.count, fit.data.nodes, 0).birth)
     fit = dataclasses.replace(
         fit,
         at=fit.at._replace(edges=edges),
@@ -196,7 +208,7 @@ def step(fit: Fit, pace: float = 1.0, boldness: float = 1.0) -> Step:
     cost = line.surprise + fit.complexity + heard.complexity + TAP_COST * taps.sum()
     move = belief.mean - at.edges
     observed = slice(pair_count(data.nodes))
-    gap = np.linalg.norm(move[:, observed]) / max(np.linalg.norm(at.edges[:, observed]), 1)
+    gap = np.linalg.norm(move[:, observed]) / np.linalg.norm(at.edges[:, observed]).clip(1)
     found = Outcome(belief, cost, line.misfit, line.covariances, heard.noise, float(gap))
     judged = dataclasses.replace(fit, taps=line.filter.taps, noise=line.noise, found=found)
 

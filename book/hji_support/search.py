@@ -10,8 +10,16 @@ import numpy as np
 
 from hji_support import starts
 from hji_support.checks import choose
-from hji_support.model import SHIFTS, Model, Moments, to_matrices
-from hji_support.propagation import Fit, add_hidden_node, begin, drop_hidden_node, run, shake, switch
+from hji_support.model import SHIFTS, TINY, Model, Moments, to_matrices
+from hji_support.propagation import (
+    Fit,
+    add_hidden_node,
+    begin,
+    drop_hidden_node,
+    run,
+    shake,
+    switch,
+)
 from hji_support.starts import Recipe
 
 PROBE_STEPS = 5  # Enough to rank the starts.
@@ -19,7 +27,8 @@ SWITCH_STEPS = 10  # Enough for a fit to adapt to one switch,
 GROWTH_STEPS = 14  # and for a new hidden node to find its neighbours.
 FINAL_STEPS = 40
 FINAL_PACE = 0.5  # Shorter steps calm a fit that is still circling.
-MARGIN = 8.0  # Nats that a hidden node or a switch must save. A cost is uncertain by a few.
+MARGIN = 8.0  # Nats that a hidden node or a switch must save, since a cost is uncertain by a few,
+MARGIN_SHARE = 0.01  # or this share of the cost, since a large one is uncertain by more.
 MOST_HIDDEN = 12  # Each costs a fit of its own, and so many are rarely told apart.
 HIDDEN_SHARE = 0.4  # Nor are there more hidden nodes than this share of the observed ones.
 FIRST_SHIFTS = 3  # The last of `SHIFTS` is so like an adjacency that a switch will reach it.
@@ -27,10 +36,16 @@ SPARSE_INVERSE = 0.72  # Of `Partial.share`. Filters that fall and rise again gi
 PROMISING_MISFIT = 8.0  # A monotone start that is this near is also pursued before any other.
 NO_DRIVE = 1.05  # A mean misfit so near 1 leaves nothing for a common drive to explain.
 PROMISING = 1.15  # Another start is pursued only if it costs under this times the monotone one.
-HOPELESS = 1.3  # A switch that first raises the cost by this factor does not recover.
+HOPELESS = 1.25  # A switch that first raises the cost by this factor does not recover.
+RIVALS = 2  # Of the other switches, the cheapest few are given more steps.
 UNLIKE_UNITS = 1.2  # If doing without gains raises it by this factor, every start has them.
 NEARLY = 2.0  # With a misfit under this, further starts would find the same graphs.
-ALIKE = 0.55  # The cosine above which two sets of edges are taken for one graph.
+ALIKE = 0.55  # The cosine above which two sets of edges are taken for one graph,
+SAME = 0.85  # and for one start.
+HANDICAP = 1.15  # Where a flexible filter is right, it saves far more of the cost than this.
+DOMINANT = 1.5  # A common drive makes the largest eigenvalue this many times the next.
+FLAT = 0.4  # Under a drive alone, the others spread by less than this share of their mean.
+FEW_NODES = 15  # With so few, any partial correlations look sparse, and all starts are cheap.
 LOOSE_POWER = -0.5  # Midway between a precision matrix and heat diffusion, and near both.
 LOOSE_SAMPLES = 2  # A loose fit inverts the covariance, which takes this many samples a node.
 TRY_NODES = 200  # Random starts times nodes: many tries on a small graph, and one on a large.
@@ -64,6 +79,11 @@ STAGES = len(RECIPES) + 2  # For the progress bar.
 by_cost = operator.attrgetter("cost")
 
 
+def beats(cost: float, other: float) -> bool:
+    """Say whether one cost is below another by more than the two are uncertain."""
+    return cost < other - max(MARGIN, MARGIN_SHARE * other)
+
+
 def allowed(shift: str) -> tuple[str, ...]:
     """Return the shifts that the user's choice leaves open."""
     names = {name.lower(): (name,) for name in SHIFTS} | {"auto": SHIFTS}
@@ -82,12 +102,22 @@ class Search:
         self.rng = np.random.default_rng(0)  # Fixed, so that the same data give the same graphs.
         self.most_hidden = min(MOST_HIDDEN, int(HIDDEN_SHARE * data.nodes))
         self.partial, share = starts.partial_correlations(data)
-        self.sparse_inverse = share > SPARSE_INVERSE
+        self.likely_monotone = share > SPARSE_INVERSE
+        lead = data.spectrum[:, -1] / data.spectrum[:, -2].clip(TINY)
+        self.common_mode = np.median(lead) > DOMINANT
 
     def run(self, fit: Fit, steps: int, pace: float = 1.0) -> Fit:
         """Run a fit, and show that work goes on."""
         self.bar.update(0)
         return run(fit, steps, pace)
+
+    def price(self, fit: Fit) -> float:
+        """Return a fit's cost, with a handicap on a flexible filter if a monotone one looks right.
+
+        On measured signals, a polynomial on a wrong graph often matches the right graph's cost.
+        """
+        handicapped = self.likely_monotone and fit.model.filter != "monotone"
+        return fit.cost * HANDICAP if handicapped else fit.cost
 
     def monotone_starts(self) -> Iterator[Fit]:
         """Yield fits that start from the partial correlations."""
@@ -109,11 +139,11 @@ class Search:
             model = Model(shift, "polynomial", recipe.gains)
             yield self.run(begin(data, model, edges, log_gains), PROBE_STEPS)
 
-    def seems_monotone(self, fit: Fit) -> bool:
+    def seems_monotone(self, fit: Fit, cosine: float = ALIKE) -> bool:
         """Say whether a fit's edges are much like the partial correlations."""
         edges = fit.at.edges[:, : self.partial.shape[1]]
         lengths = np.linalg.norm(edges, axis=1) * np.linalg.norm(self.partial, axis=1)
-        return bool((abs(np.vecdot(edges, self.partial)) >= ALIKE * lengths).all())
+        return bool((abs(np.vecdot(edges, self.partial)) >= cosine * lengths).all())
 
     def mend(self, fit: Fit) -> Fit:
         """Shake a fit whose filter is not monotone, in each way, while it leaves a misfit."""
@@ -127,7 +157,7 @@ class Search:
         while fit.hidden < self.most_hidden:
             larger = self.run(add_hidden_node(fit, drive), GROWTH_STEPS)
             links = to_matrices(larger.outcome.belief.present)[:, -1, : self.data.nodes]
-            if larger.cost > fit.cost - MARGIN or links.max() <= 0.5:
+            if not beats(larger.cost, fit.cost) or links.max() <= 0.5:
                 break
             fit = larger
         return fit
@@ -135,7 +165,8 @@ class Search:
     def explain(self, fit: Fit) -> Fit:
         """Add hidden nodes, and where those leave a misfit, try common drives before them."""
         grown = self.grow(fit)
-        if fit.model.filter != "monotone" or grown.outcome.misfit.mean() < NO_DRIVE:
+        possible = self.common_mode and fit.model.filter == "monotone"
+        if not possible or grown.outcome.misfit.mean() < NO_DRIVE:
             return grown
         driven = self.grow(fit, drive=True)
         return grown if driven is fit else min(grown, self.grow(driven), key=by_cost)
@@ -144,7 +175,7 @@ class Search:
         """Drop hidden nodes that a later switch or shake has made needless."""
         while fit.hidden:
             smaller = self.run(drop_hidden_node(fit), GROWTH_STEPS)
-            if fit.cost < smaller.cost - MARGIN:
+            if beats(fit.cost, smaller.cost):
                 break
             fit = smaller
         return fit
@@ -155,6 +186,8 @@ class Search:
         for shift in self.shifts:
             yield model._replace(shift=shift)
         yield model._replace(gains=not model.gains)
+        if "precision" in self.shifts:  # A free diagonal can stand in for gains.
+            yield model._replace(shift="precision", gains=False)
         if self.seems_monotone(fit):
             yield model._replace(filter="monotone")
         if not fit.explains and self.data.nodes >= POLYNOMIAL_NODES:
@@ -168,50 +201,74 @@ class Search:
         while True:
             fit = self.explain(fit)
             mended = self.mend(fit)
-            fit = self.grow(self.prune(mended)) if mended.cost < fit.cost - MARGIN else fit
-            models = [model for model in self.neighbours(fit) if model not in tried]
+            fit = self.grow(self.prune(mended)) if beats(mended.cost, fit.cost) else fit
+            models = [model for model in dict.fromkeys(self.neighbours(fit)) if model not in tried]
             tried.update(models)
             probes = [self.run(switch(fit, model), PROBE_STEPS) for model in models]
-            rival = min(probes, key=by_cost, default=None)
-            if rival is None or rival.cost > HOPELESS * fit.cost:
-                return fit
-            rival = self.run(rival, SWITCH_STEPS)
-            if rival.cost > fit.cost - MARGIN:
+            probes.sort(key=self.price)
+            probes = [probe for probe in probes if self.price(probe) < HOPELESS * self.price(fit)]
+            rivals = [self.run(probe, SWITCH_STEPS) for probe in probes[:RIVALS]]
+            rival = min([fit, *rivals], key=self.price)
+            if not beats(self.price(rival), self.price(fit)):
                 return fit
             fit = self.prune(rival)
 
     def strict(self) -> Fit:
         """Pursue the most promising starts, until a model explains the data or none is left."""
-        probes = sorted(self.monotone_starts(), key=by_cost)
-        start = probes[0]
-        unlike_units = start.model.gains and probes[1].cost > UNLIKE_UNITS * start.cost
-        monotone_first = self.sparse_inverse or start.outcome.misfit.max() < PROMISING_MISFIT
+        *plain, gained = self.monotone_starts()
+        simplest = min(plain, key=by_cost)
+        start = simplest if beats(simplest.cost, gained.cost) else gained  # Gains assume least.
+        unlike_units = simplest.cost > UNLIKE_UNITS * gained.cost
+        monotone_first = self.likely_monotone or start.outcome.misfit.max() < PROMISING_MISFIT
         fits = [self.pursue(start)] if monotone_first else []
-        rounds = RECIPES[:1] if self.sparse_inverse else RECIPES
+        rounds = RECIPES[:1] if self.likely_monotone and self.data.nodes > FEW_NODES else RECIPES
         self.bar.update()
         for recipes in rounds if self.data.nodes >= POLYNOMIAL_NODES else ():
             if any(fit.explains for fit in fits):
                 break
             probes = sorted(self.polynomial_starts(recipes, unlike_units), key=by_cost)
-            fresh = [probe for probe in probes if not self.seems_monotone(probe)]
-            if fresh and fresh[0].cost < PROMISING * min(start.cost, probes[0].cost):
-                if not self.sparse_inverse or fresh[0].cost < PROMISING * fits[0].cost:
-                    fits.append(self.pursue(fresh[0]))
+            fresh = [probe for probe in probes if not self.seems_monotone(probe, SAME)]
+            standard = fits[0] if self.likely_monotone else min(start, probes[0], key=by_cost)
+            if fresh and fresh[0].cost < PROMISING * self.price(standard):
+                fits.append(self.pursue(fresh[0]))
             self.bar.update()
             if any(np.median(fit.outcome.misfit) < NEARLY for fit in fits):
                 break
         if not monotone_first and all(PROMISING**2 * fit.cost > start.cost for fit in fits):
             fits.append(self.pursue(start))
-        return min(fits, key=by_cost)
+        return min(fits, key=self.price)
+
+    def drive_alone(self) -> Iterator[Fit]:
+        """Yield the fit with a common drive and no edges, if it explains the data."""
+        data = self.data
+        if data.nodes < POLYNOMIAL_NODES or not self.common_mode:
+            return
+        rest = data.spectrum[:, :-1]
+        # Sampling alone spreads equal eigenvalues by √(nodes / samples), and gains a little more.
+        spread = rest.std(axis=1) / rest.mean(axis=1).clip(TINY)
+        flat = spread < FLAT + np.sqrt(data.nodes / data.samples)
+        if flat.all():
+            for gains in (False, True):
+                empty = begin(data, Model(self.shifts[0], gains=gains), 0 * self.partial)
+                fit = self.run(add_hidden_node(empty, drive=True), FINAL_STEPS)
+                present = fit.outcome.belief.present[:, : self.partial.shape[1]]
+                if fit.explains and present.max() <= 0.5:
+                    yield fit
 
     def best(self) -> Fit:
         """Return the best fit that can be found: a strict one, or failing that a loose one."""
         data = self.data
-        best = self.strict()
+        drives = list(self.drive_alone())
+        self.likely_monotone |= bool(drives)
+        best = min([self.strict(), *drives], key=self.price)
+        if best.hidden > 1:
+            best = self.prune(best)
         enough = data.samples.min() >= LOOSE_SAMPLES * data.nodes
-        if enough and not best.explains and (self.sparse_inverse or self.seems_monotone(best)):
+        settled = best.explains and self.price(best) == best.cost
+        if enough and not settled and (self.likely_monotone or self.seems_monotone(best)):
             model = Model(self.shifts[0], gains=True, power=LOOSE_POWER)
             loose = self.explain(self.run(begin(data, model, self.partial), GROWTH_STEPS))
-            best = min(best, loose, key=by_cost)
+            best = min(best, loose, key=self.price)
         self.bar.update()
-        return self.run(best, FINAL_STEPS, FINAL_PACE)
+        final = self.run(best, FINAL_STEPS, FINAL_PACE)
+        return best if beats(best.cost, final.cost) else final

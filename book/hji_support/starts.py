@@ -93,7 +93,7 @@ def _sparse_shift(matrices: Array, recipe: Recipe) -> Array:
     strengths = abs(pairs) if recipe.signed else pairs
     edges = _strongest(pairs, strengths, matrices.shape[-1], recipe.degree)
     S = to_matrices(edges.clip(-HEAVIEST * recipe.signed, HEAVIEST))
-    if recipe.shift != "adjacency":
+    if recipe.shift in ("Laplacian", "precision"):
         diagonal = -S.sum(axis=-1) if recipe.shift == "Laplacian" else diagonals(matrices)
         diagonals(S)[:] = diagonal - diagonal.mean(axis=-1, keepdims=True)
     return S
