@@ -16,6 +16,8 @@ parts:
     numbered: 1
     chapters:
       - file: book/solver
+      - file: book/shifts
+      - file: book/estimator
       - file: book/weights
       - file: book/own_data
       - file: book/sachs
