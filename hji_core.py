@@ -240,13 +240,15 @@ class Result:
         scales each graph to a largest entry of 1, and gives P for a mean variance of 1.
     objective, converged, history
         The last round's objective, whether all rounds converged, and each round's
-        `graphs`, `lifting`, `objective`, `iterations` and duality `gap`.
+        `graphs`, `lifting`, `objective`, `iterations` and duality `gap`. From `infer` there is
+        one round: its objective is the chosen model's cost in nats, and its gap the share by
+        which the edges still moved. With ``refine=False`` they describe the convex fit.
     settings : dict
-        From `solve`, the weights and options used. From `infer`, the `estimator`, the `shift`
-        and `filter` that it chose, its count of `hidden_nodes`, the share of the nodes'
-        dependence that this model accounts for (`fit`), whether sampling alone `explained`
-        the rest, a `residual` that is near 0 for stationary signals, and the
-        `effective_samples` that each table is worth.
+        From `solve`, the weights and options used. From `infer`: the `estimator`; the `shift`,
+        `filter` and node `gains` that it chose; its count of `hidden_nodes`; the share of the
+        nodes' dependence that this model accounts for (`fit`) and the share left (`residual`);
+        the `misfit`, which is near 1 if sampling alone `explained` the rest; the `cleaning`
+        that the rows had; and the `effective_samples` that each table is worth.
     nodes, conditions : tuple
         The names of the nodes and of the graphs.
     hidden_scores : (O,) array, from `infer`
