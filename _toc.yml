@@ -20,6 +20,12 @@ parts:
       - file: book/estimator
       - file: book/weights
       - file: book/own_data
+  - caption: On outside data
+    numbered: 1
+    chapters:
+      - file: book/danube
+      - file: book/weather
+      - file: book/brains
       - file: book/sachs
   - caption: Checking the paper
     numbered: 1
