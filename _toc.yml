@@ -19,6 +19,7 @@ parts:
       - file: book/shifts
       - file: book/estimator
       - file: book/weights
+      - file: book/answers
       - file: book/own_data
   - caption: On outside data
     numbered: 1
