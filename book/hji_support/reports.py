@@ -18,6 +18,7 @@ Result = Any  # An `hji_core.Result`, which this package may not import.
 EDGE_THRESHOLD = 0.1  # The default of `Result.edges`, which the summary counts by.
 CHANGE_THRESHOLD = 0.9  # The default of `Result.differences`, likewise.
 LIKELY = 0.5  # An edge is reported only if it is more likely there than not.
+NEARLY_ALL = 0.99  # A model that leaves something unexplained is not rounded up to 100%.
 MOST_NAMES = 12  # In one list of the summary, which then still fits on a line or two.
 
 
@@ -185,7 +186,8 @@ def _model_lines(settings: dict[str, Any]) -> list[str]:
     if "filter" in settings:
         lines.append(f"Filter: {settings['filter']}")
     if "fit" in settings:
-        lines.append(f"The model accounts for {settings['fit']:.0%} of the nodes' dependence.")
+        share = settings["fit"] if settings.get("explained") else min(settings["fit"], NEARLY_ALL)
+        lines.append(f"The model accounts for {share:.0%} of the nodes' dependence.")
     if settings.get("explained"):
         lines.append("What it leaves unexplained is within sampling noise.")
     elif "fit" in settings:
