@@ -40,7 +40,7 @@ def announce(tables: Tables, fits: int) -> None:
     if seconds > PATIENCE:
         minutes = seconds / 60
         length = f"{minutes:.0f} minutes" if minutes < PATIENCE else f"{minutes / 60:.0f} hours"
-        print(f"infer: {nodes} nodes will take roughly {length}.", file=sys.stderr, flush=True)
+        print(f"infer: {nodes} nodes may take about {length}.", file=sys.stderr, flush=True)
 
 
 def _about_table(tables: Tables, k: int, table: Cleaned) -> Iterator[str]:
