@@ -248,7 +248,8 @@ class Result:
         `filter` and node `gains` that it chose; its count of `hidden_nodes`; the share of the
         nodes' dependence that this model accounts for (`fit`) and the share left (`residual`);
         the `misfit`, which is near 1 if sampling alone `explained` the rest; the `cleaning`
-        that the rows had; and the `effective_samples` that each table is worth.
+        that the rows had; and the `effective_samples` that each table is worth. Its `beta`,
+        `gamma` and `mu` take effect only with ``refine=False``.
     nodes, conditions : tuple
         The names of the nodes and of the graphs.
     hidden_scores : (O,) array, from `infer`
@@ -575,14 +576,16 @@ _GENERAL_TOLERANCE = 0.02  # Sampling moves the graphs by more than this does.
 _FAINT_LIFTING = 0.1  # A shorter column of P is noise, even if it is the longest.
 
 
+def _general_weights(data: Moments) -> dict[str, Any]:
+    return {"beta": _GENERAL_BETA / data.count, "gamma": _GENERAL_GAMMA, "mu": _GENERAL_MU}
+
+
 def _general(data: Moments, order: Order) -> Result:
     """Solve the paper's program on log C, which assumes an adjacency and any filter."""
     fit = solve(
         order.restore(findings.flattened(data)),
-        beta=_GENERAL_BETA / data.count,
-        gamma=_GENERAL_GAMMA,
+        **_general_weights(data),
         eta=0,
-        mu=_GENERAL_MU,
         delta=_GENERAL_DELTA,
         residual="norm",
         scale="degrees",
@@ -607,6 +610,7 @@ def _refined(data: Moments, order: Order, shifts: tuple[str, ...]) -> Result:
         with progress("infer", search.STAGES) as bar:
             fit = search.Search(moments.select(data, dependent), shifts, bar).best()
         estimate = findings.estimate_of(fit, data, dependent, chosen=len(shifts) > 1)
+    estimate.settings.update(_general_weights(data))  # Unused, but released programs read them.
     return Result(**findings.result_fields(estimate, data, order))
 
 

@@ -97,6 +97,12 @@ def test_no_hidden_node_is_invented(kind):
     assert fit.hidden_edges.shape == (3, 0, 14) and not fit.hidden_neighbours
 
 
+@pytest.mark.parametrize("refine", [True, False])
+def test_settings_keep_the_keys_that_were_released(refine):
+    settings = warned(draw(1, "markov")[1], refine=refine)[0].settings
+    assert {"estimator", "explained", "residual", "beta", "gamma", "mu"} <= set(settings)
+
+
 def test_a_shift_can_be_fixed_and_the_right_one_costs_least():
     _, signals, _ = draw(2, "heat", hidden=None)
     fits = {shift: warned(signals, shift=shift)[0] for shift in ["Laplacian", "adjacency"]}
