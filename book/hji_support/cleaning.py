@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hji_support.checks import Array
-from hji_support.memory import forget, independent_share
+from hji_support.memory import SIGNIFICANT, forget, independent_share
 from hji_support.model import TINY, correlations_of
 
 BLOCK_ROWS = 20_000
@@ -24,7 +24,6 @@ OUT_OF_LINE = 6.0  # and from what the other nodes predict. Chance gives one in 
 REPAIR_ROUNDS = 6  # Each mends the worst value in every row.
 SKEWED = 0.2  # The decile skewness of a log-normal whose logarithm has a deviation of 0.3.
 SKEW_VARIANCE = 1.6  # Of a Gaussian's decile skewness, times the samples.
-SIGNIFICANT = 4.0  # Standard errors.
 TAIL_GAIN = 1.4  # Ranks are used unless they weaken the dependence by this factor. Set by trial.
 RIDGE = 1e-4  # So that a correlation matrix can be inverted, besides what few samples call for.
 TAIL_SAMPLES = 3  # Samples a node below which a row's distance from the rest means little.

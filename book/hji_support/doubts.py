@@ -12,6 +12,7 @@ import numpy as np
 from hji_support.checks import ConvergenceWarning, DataWarning
 from hji_support.cleaning import Cleaned
 from hji_support.model import correlations_of, pair_indices, to_pairs
+from hji_support.reports import EDGE_THRESHOLD
 from hji_support.tables import Tables
 
 Result = Any  # An `hji_core.Result`, which this package may not import.
@@ -114,7 +115,7 @@ def _about_model(result: Result) -> Iterator[str]:
     settings = result.settings
     if result.probability is None:
         poor = settings["residual"] > LARGE_RESIDUAL
-        joined = result.graphs > 0.1
+        joined = result.graphs > EDGE_THRESHOLD
     else:
         monotone = settings["filter"].startswith("monotone")
         lost = not monotone and (settings["fit"] < CLOSE_FIT or settings.get("misfit", 0) > LOST)

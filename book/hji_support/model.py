@@ -14,8 +14,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hji_support.checks import Array
+from hji_support.program import TINY
 
-TINY = 1e-150  # Stands in for zero where it would be divided by.
 EXACT_SAMPLES = 1e6  # More samples count as this many: the search has no use for finer figures.
 LEAST_DEGREE = 0.5  # Keeps a normalised edge finite while its nodes have almost no others.
 ROUNDING = 1e-9  # A smaller eigenvalue of a correlation matrix is zero.

@@ -55,7 +55,6 @@ class Outcome(NamedTuple):
     cost: float  # Nats that describe the data through this model. The search minimises it.
     misfit: Array
     covariances: Array
-    noise: Array  # (K, pairs), the variance with which the data alone give each edge.
     gap: float  # The share by which the edges still want to move.
 
 
@@ -209,7 +208,7 @@ def step(fit: Fit, pace: float = 1.0, boldness: float = 1.0) -> Step:
     move = belief.mean - at.edges
     observed = slice(pair_count(data.nodes))
     gap = np.linalg.norm(move[:, observed]) / np.linalg.norm(at.edges[:, observed]).clip(1)
-    found = Outcome(belief, cost, line.misfit, line.covariances, heard.noise, float(gap))
+    found = Outcome(belief, cost, line.misfit, line.covariances, float(gap))
     judged = dataclasses.replace(fit, taps=line.filter.taps, noise=line.noise, found=found)
 
     # The Gaussian that, times what was heard, has the posterior's mean and variance.
