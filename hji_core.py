@@ -614,11 +614,11 @@ def _refined(data: Moments, order: Order, shifts: tuple[str, ...]) -> Result:
     return Result(**findings.result_fields(estimate, data, order))
 
 
-def _fit(cleaned: list[Cleaned], standardize: bool, refine: bool, shift: str) -> Result:
+def _fit(cleaned: list[Cleaned], standardize: bool, refine: bool, shifts: tuple[str, ...]) -> Result:
     """Fit graphs to cleaned covariances."""
     with blas().limit(limits=1):
         data, order = moments.to_moments(cleaned, standardize)
-        return _refined(data, order, search.allowed(shift)) if refine else _general(data, order)
+        return _refined(data, order, shifts) if refine else _general(data, order)
 
 
 def infer(
@@ -672,8 +672,8 @@ def infer(
     >>> graph_error(graphs, infer(signals).graphs) < 0.05
     True
     """
-    search.allowed(shift)
-    require(refine or shift in ("auto", "adjacency"), f"shift={shift!r} needs refine=True.")
+    shifts = search.allowed(shift)
+    require(refine or "adjacency" in shifts, f"shift={shift!r} needs refine=True.")
     require(isinstance(resamples, int | np.integer) and resamples >= 0, "Make resamples ≥ 0.")
     require(not resamples or covariances is None, "Resampling needs rows: pass signals.")
     tables = gather(signals, covariances, n_samples, condition, missing)
@@ -681,7 +681,7 @@ def infer(
     doubts.announce(tables, 1 + resamples)
 
     cleaned = moments.summarise(tables)
-    fit = functools.partial(_fit, standardize=standardize, refine=refine, shift=shift)
+    fit = functools.partial(_fit, standardize=standardize, refine=refine, shifts=shifts)
     result = fit(cleaned)
     result = dataclasses.replace(
         result,

@@ -114,6 +114,12 @@ def test_a_shift_can_be_fixed_and_the_right_one_costs_least():
         hji.infer(signals, shift="laplacian", refine=False)
 
 
+def test_the_convex_fit_takes_the_adjacency_in_any_spelling():
+    signals = draw(1, "markov")[1]
+    named = warned(signals, shift="Adjacency", refine=False)[0]
+    assert np.array_equal(named.graphs, warned(signals, refine=False)[0].graphs)
+
+
 @pytest.mark.parametrize("count", [1, 2, 5])
 def test_it_recovers_unequal_weights_for_any_number_of_graphs(count):
     weights = np.triu(np.random.default_rng(0).uniform(0.3, 1.5, (14, 14)), 1)

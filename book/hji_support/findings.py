@@ -49,10 +49,15 @@ def covariances_of(data: Moments) -> Array:
     return C / diagonals(C).mean(axis=1)[:, None, None]
 
 
+def _log_spectrum(C: Array) -> tuple[Array, Array]:
+    """Return the eigenvalues and the eigenvectors of log C, as `eigh` would."""
+    values, vectors = np.linalg.eigh(C)
+    return np.log(values.clip(0) + LOG_RIDGE), vectors
+
+
 def flattened(data: Moments) -> Array:
     """Return log C, scaled so that its eigenvalues have a standard deviation of 1."""
-    values, vectors = np.linalg.eigh(covariances_of(data))
-    logs = np.log(values.clip(0) + LOG_RIDGE)
+    logs, vectors = _log_spectrum(covariances_of(data))
     logs /= logs.std(axis=1, keepdims=True).clip(LOG_RIDGE**2)
     return vectors * logs[:, None] @ vectors.mT
 
@@ -62,8 +67,7 @@ def commutator_residual(C: Array, samples: Array, graphs: Array) -> float:
 
     It is 0 for stationary signals with no hidden node, and near 1 for an unrelated graph.
     """
-    values, vectors = np.linalg.eigh(C)
-    logs = np.log(values.clip(0) + LOG_RIDGE)
+    logs, vectors = _log_spectrum(C)
     S = graphs * (graphs > STRONG)
     half = vectors * logs[:, None] @ vectors.mT @ S
     shares = ((half - half.mT) ** 2).sum(axis=(1, 2)) / ((S**2).sum(axis=(1, 2)) + TINY) / 2
