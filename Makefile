@@ -53,6 +53,7 @@ benchmark: compiled
 reproduce: compiled
 	$(if $(UNKNOWN),$(error $(UNKNOWN) stores no sweep: choose NB from $(SWEEPING)))
 	cd book && for name in $(EXPERIMENTS); do \
+		echo "Recomputing $$name, from $$(date +%H:%M)"; \
 		HJI_REPRODUCE="$(CURDIR)/$(JOURNAL)/$$name" MPLBACKEND=Agg ipython $$name.ipynb || exit; \
 	done
 	$(MAKE) notebooks NB="$(filter-out verdict,$(EXPERIMENTS)) verdict"
