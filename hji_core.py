@@ -1,7 +1,7 @@
 """Joint inference of several graphs with hidden nodes from stationary signals.
 
 `infer` takes signals and returns graphs. `solve` is the convex program of Rey,
-Buciulea, Navarro, Segarra and Marques (ICASSP 2022). The sections follow the book.
+Buciulea, Navarro, Segarra and Marques (ICASSP 2022).
 K graphs share N nodes, of which O (`n` in the code) are observed and H are hidden.
 The machinery is in the private package `hji_support`. Heavy libraries are imported where
 first needed, so that importing this module is quick.
@@ -235,14 +235,19 @@ class Result:
 
     Attributes
     ----------
-    graphs, lifting : (K, O, O) arrays
-        Non-negative adjacencies and the matrices P. `solve` keeps the program's scale. `infer`
-        scales each graph to a largest entry of 1, and gives P for a mean variance of 1.
-    objective, converged, history
-        The last round's objective, whether all rounds converged, and each round's
-        `graphs`, `lifting`, `objective`, `iterations` and duality `gap`. From `infer` there is
-        one round: its objective is the chosen model's cost in nats, and its gap the share by
-        which the edges still moved. With ``refine=False`` they describe the convex fit.
+    graphs : (K, O, O) array
+        Non-negative adjacencies. `solve` keeps the program's scale, and `infer` scales each
+        graph to a largest entry of 1.
+    lifting : (K, O, O) array
+        The matrices P. `infer` gives them for a mean variance of 1.
+    objective : float
+        That of the last round. From `infer` it is the chosen model's cost in nats.
+    converged : bool
+        Whether all rounds converged.
+    history : tuple
+        Each round's `graphs`, `lifting`, `objective`, `iterations` and duality `gap`. From
+        `infer` there is one round, whose gap is the share by which the edges still moved.
+        With ``refine=False`` the history and the objective are those of the convex fit.
     settings : dict
         From `solve`, the weights and options used. From `infer`: the `estimator`; the `shift`,
         `filter` and node `gains` that it chose; its count of `hidden_nodes`; the share of the
@@ -250,8 +255,10 @@ class Result:
         the `misfit`, which is near 1 if sampling alone `explained` the rest; the `cleaning`
         that the rows had; and the `effective_samples` that each table is worth. Its `beta`,
         `gamma` and `mu` take effect only with ``refine=False``.
-    nodes, conditions : tuple
-        The names of the nodes and of the graphs.
+    nodes : tuple
+        The names of the nodes.
+    conditions : tuple
+        The names of the graphs.
     hidden_scores : (O,) array, from `infer`
         From 0 to 1, how strongly each node seems to neighbour a hidden one.
     frequency : (K, O, O) array, from `infer` with `resamples`
@@ -569,7 +576,7 @@ def solve(
 
 # For `refine=False`. These suit log C at unit spread, which is the same for all signals.
 _GENERAL_GAMMA = 250.0
-_GENERAL_MU = 750.0  # Above 2 γ, or the lifting would be zero.
+_GENERAL_MU = 750.0  # Well above γ / √2, below which the lifting would be zero.
 _GENERAL_BETA = 9.0  # Shared among the other graphs.
 _GENERAL_DELTA = 0.015
 _GENERAL_TOLERANCE = 0.02  # Sampling moves the graphs by more than this does.
@@ -655,7 +662,8 @@ def infer(
         The matrix that the signals are stationary on, if you know it. The result holds
         adjacencies either way.
     standardize : bool
-        Give each node unit variance first. Unlike units are handled without it.
+        Give each node unit variance first. Unlike units are handled without it, and where
+        the nodes share a unit it can do harm.
     missing : "raise" or "drop"
         What to do with rows that have missing values.
     resamples, seed, n_jobs : int
