@@ -253,8 +253,9 @@ class Result:
         `filter` and node `gains` that it chose; its count of `hidden_nodes`; the share of the
         nodes' dependence that this model accounts for (`fit`) and the share left (`residual`);
         the `misfit`, which is near 1 if sampling alone `explained` the rest; the `cleaning`
-        that the rows had; and the `effective_samples` that each table is worth. Its `beta`,
-        `gamma` and `mu` take effect only with ``refine=False``.
+        that the rows had; and the `effective_samples` that each table is worth. A loose fit
+        never counts as `explained`, nor does one with ``refine=False``. Only the latter uses
+        `beta`, `gamma` and `mu`.
     nodes : tuple
         The names of the nodes.
     conditions : tuple

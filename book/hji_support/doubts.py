@@ -124,7 +124,7 @@ def _about_model(result: Result) -> Iterator[str]:
     if poor:
         yield (
             "The residual is far above what sampling explains: the signals may not be stationary "
-            "on a sparse graph. Treat the edges as guesses."
+            "on a sparse graph, or the fit may have missed that graph. Treat the edges as guesses."
         )
     elif len(result.nodes) >= DENSE_NODES and to_pairs(joined).mean() > DENSE:
         yield "Most pairs are joined, so no sparse graph was found. Treat the edges as guesses."

@@ -20,7 +20,8 @@ from hji_support.model import (
 START_DEGREE = 3.3  # A start is better a little too sparse than too dense.
 PRECISION_RIDGE = 0.5  # Times nodes per sample, so that few samples can still be inverted.
 LEAST_RIDGE = 1e-3
-POOLING = 0.7  # The share of the other graphs' mean in deciding which pairs are kept.
+POOLING = 0.7  # The vote of the mean over all graphs on which pairs a commuting start keeps.
+PARTIAL_POOLING = 0.5  # Its vote among partial correlations, which are less noisy.
 HEAVIEST = 2.0  # A kept edge weighs at most this many times the lightest one.
 LOG_RIDGE = 0.01  # Times the typical eigenvalue. It keeps a logarithm in bounds.
 RELAXATION = 0.9  # Of a Douglas-Rachford step. Just under 1, it wanders but can still settle.
@@ -57,7 +58,8 @@ def partial_correlations(data: Moments) -> Partial:
     leading = np.linalg.svd(partial, full_matrices=False).Vh[0]
     leading = leading * np.copysign(1, (leading**3).sum())
     partial *= np.copysign(1, partial @ leading)[:, None]
-    edges = _strongest(partial, abs(_pooled(partial, 0.5)), data.nodes, START_DEGREE)
+    strengths = abs(_pooled(partial, PARTIAL_POOLING))
+    edges = _strongest(partial, strengths, data.nodes, START_DEGREE)
     excess = partial**2 - 1 / data.samples[:, None]
     return Partial(edges, float(excess[edges != 0].sum() / max(excess.sum(), TINY)))
 
