@@ -622,7 +622,9 @@ def _refined(data: Moments, order: Order, shifts: tuple[str, ...]) -> Result:
     return Result(**findings.result_fields(estimate, data, order))
 
 
-def _fit(cleaned: list[Cleaned], standardize: bool, refine: bool, shifts: tuple[str, ...]) -> Result:
+def _fit(
+    cleaned: list[Cleaned], standardize: bool, refine: bool, shifts: tuple[str, ...]
+) -> Result:
     """Fit graphs to cleaned covariances."""
     with blas().limit(limits=1):
         data, order = moments.to_moments(cleaned, standardize)

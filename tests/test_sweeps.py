@@ -164,6 +164,25 @@ def test_a_trial_that_raises_stops_the_sweep_and_keeps_the_rows_before_it(path):
     assert len(whole_lines(path)) == 1 + len(SETTINGS)
 
 
+CACHED = """
+import functools
+import hji_core as hji
+
+@functools.cache
+def square(seed):
+    return seed**2
+
+hji.sweep(lambda seed: {"square": square(seed)}, [{"seed": 1}, {"seed": 2}], "rows.csv", n_jobs=2)
+"""
+
+
+def test_a_trial_that_workers_cannot_load_names_the_remedy(path):
+    command = [sys.executable, "-c", CACHED]
+    run = subprocess.run(command, cwd=path.parent, capture_output=True, text=True, check=False)
+    assert run.returncode != 0
+    assert "Pass n_jobs=1" in run.stderr.splitlines()[-1]
+
+
 def test_the_file_of_another_sweep_is_refused_and_left_alone(stored):
     before = stored.read_bytes()
     with pytest.raises(ValueError, match="choose another file"):

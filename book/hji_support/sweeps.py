@@ -6,6 +6,7 @@ import csv
 import io
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import BrokenExecutor
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -23,6 +24,10 @@ Key = tuple[str, ...]  # A setting's values, as the file spells them.
 
 DIGITS = 6  # Stored of each measurement. Later ones differ between processors.
 TRIALS_PER_WAVE = 4  # For each worker. Enough to keep it busy, and little to lose to a kill.
+BROKEN_WORKER = (
+    "A worker died, or could not load the trial. Finished rows are saved. Pass n_jobs=1, or keep "
+    "from the trial what cannot be pickled, such as a notebook's function under functools.cache."
+)
 
 
 class Ledger(NamedTuple):
@@ -83,7 +88,11 @@ def _run_trials(trial: Trial, settings: Sequence[Row], n_jobs: int) -> Iterator[
     backend, _ = joblib.parallel.get_active_backend()
     if backend.supports_return_generator:
         workers = joblib.Parallel(n_jobs, batch_size=1, return_as="generator_unordered")
-        yield from workers(task(trial, setting) for setting in settings)
+        try:
+            yield from workers(task(trial, setting) for setting in settings)
+        except BrokenExecutor as error:
+            error.add_note(BROKEN_WORKER)
+            raise
         return
     if joblib.effective_n_jobs(n_jobs) == 1:
         yield from (_run_trial(trial, setting) for setting in settings)
