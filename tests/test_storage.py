@@ -81,7 +81,8 @@ def test_a_fit_comes_back(path):
     assert (found.nodes, found.conditions) == (tuple(nodes), tuple(days))
 
 
-@pytest.mark.parametrize("name", NAMES, ids=repr)
+# The workers of pytest-xdist must agree on each id, and a set's repr differs between processes.
+@pytest.mark.parametrize("name", NAMES, ids=lambda name: type(name).__name__)
 def test_a_name_keeps_its_type(path, name):
     storage.save_fields(path, {"nodes": (name,)})
     (found,) = storage.load_fields(path)["nodes"]
