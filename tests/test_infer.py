@@ -2,6 +2,7 @@
 
 import io
 import warnings
+from unittest import mock
 
 import matplotlib.pyplot as plt
 import networkx as nx
@@ -12,7 +13,7 @@ from scipy.linalg import expm
 from scipy.signal import lfilter
 
 import hji_core as hji
-from hji_support import doubts, findings
+from hji_support import doubts, findings, starts
 from hji_support.tables import Tables
 
 pytestmark = pytest.mark.filterwarnings("error::hji_core.DataWarning", "error::RuntimeWarning")
@@ -140,13 +141,37 @@ def test_negative_edges_keep_their_sign(kind):
     assert fit.graphs.min() >= 0 and np.array_equal(fit.signs, truth)
 
 
-def test_stationarity_alone_is_enough_for_exact_covariances():
-    rng = np.random.default_rng(0)
+def merely_stationary(seed):
+    """Return graphs, and exact covariances with a random power at each frequency."""
+    rng = np.random.default_rng(seed)
     graphs = hji.related_graphs(hji.erdos_renyi(seed=rng), seed=rng)
     V = np.linalg.eigh(graphs)[1]
-    exact = V * rng.uniform(0.05, 1, (3, 1, 20)) @ V.mT
+    return graphs, V * rng.uniform(0.05, 1, (3, 1, 20)) @ V.mT
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_stationarity_alone_is_enough_for_exact_covariances(seed):
+    graphs, exact = merely_stationary(seed)
     fit = hji.infer(covariances=exact, n_samples=np.inf)
     assert fit.settings["filter"] == "arbitrary" and hji.graph_error(graphs, fit.graphs) < 0.01
+
+
+def test_the_last_resort_is_dropped_if_it_explains_nothing(monkeypatch):
+    rng = np.random.default_rng(0)
+    exact = np.cov(rng.standard_normal((8, 20)))[None]  # No sparse graph lies behind it.
+    wrong = np.eye(1, 28)
+    fits = []
+    for edges in (None, wrong):
+        templates = mock.Mock(return_value=edges)
+        monkeypatch.setattr(starts, "templates", templates)
+        with warnings.catch_warnings(action="ignore"):
+            fits.append(hji.infer(covariances=exact, n_samples=np.inf))
+        templates.assert_called_once()
+    assert np.array_equal(fits[0].graphs, fits[1].graphs) and not fits[1].settings["explained"]
+
+
+def test_the_general_estimator_needs_only_stationarity():
+    graphs, exact = merely_stationary(0)
     general = hji.infer(covariances=exact, n_samples=np.inf, refine=False)
     assert general.settings["estimator"] == "general" and general.settings["residual"] < 0.01
     assert hji.graph_error(graphs, general.graphs) < 0.1

@@ -36,6 +36,7 @@ MOST_DOUBT = 1.0  # An edge that is torn between two values is no vaguer than it
 SHARPEST_SITE = 1e4  # Times the data's precision. Sharper sites only cost accuracy in rounding.
 FIRST_DOUBT = 4.0  # Edges' worth of doubt for each node at a start, and
 RENEWED_DOUBT = 1.0  # after a switch of model.
+EXACT_DOUBT = 1e-4  # With a rough start's doubt, a fit can wander away from exact edges.
 HIDDEN_DOUBT = 0.15
 HIDDEN_START = 0.45  # The squared length of a new hidden node's edges, spread over all nodes.
 SETTLED = 0.02  # A fit has settled when its edges want to move by under this share,
@@ -109,6 +110,13 @@ def begin(data: Moments, model: Model, edges: Array, log_gains: Array | None = N
     negative = (edges < 0).sum() / max(np.count_nonzero(edges), 1)
     prior = first_prior(data.count, data.nodes, negative)
     return Fit(data, model, Unknowns(edges, flat, log_gains), sites, prior, np.zeros(data.count))
+
+
+def begin_exactly(data: Moments, edges: Array) -> Fit:
+    """Start from an adjacency that is known to commute with the covariances, under any filter."""
+    fit = begin(data, Model("adjacency", "free"), edges)
+    doubt = np.full_like(edges, EXACT_DOUBT)
+    return dataclasses.replace(fit, sites=Sites(fit.at.edges, doubt))
 
 
 def switch(fit: Fit, model: Model) -> Fit:

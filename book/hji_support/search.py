@@ -10,11 +10,12 @@ import numpy as np
 
 from hji_support import starts
 from hji_support.checks import choose
-from hji_support.model import SHIFTS, TINY, Model, Moments, to_matrices
+from hji_support.model import EXACT_SAMPLES, SHIFTS, TINY, Model, Moments, to_matrices
 from hji_support.propagation import (
     Fit,
     add_hidden_node,
     begin,
+    begin_exactly,
     drop_hidden_node,
     run,
     shake,
@@ -255,6 +256,18 @@ class Search:
                 if fit.explains and present.max() <= 0.5:
                     yield fit
 
+    def exact(self, fit: Fit) -> Fit:
+        """Replace a lost fit by the graphs that exact covariances fix, if those explain them."""
+        data = self.data
+        noisy = data.samples.min() < EXACT_SAMPLES
+        if fit.explains or noisy or data.nodes < POLYNOMIAL_NODES or "adjacency" not in self.shifts:
+            return fit
+        edges = starts.templates(data)
+        if edges is None:
+            return fit
+        found = self.run(begin_exactly(data, edges), FINAL_STEPS)
+        return found if found.explains else fit
+
     def best(self) -> Fit:
         """Return the best fit that can be found: a strict one, or failing that a loose one."""
         data = self.data
@@ -271,4 +284,4 @@ class Search:
             best = min(best, loose, key=self.price)
         self.bar.update()
         final = self.run(best, FINAL_STEPS, FINAL_PACE)
-        return best if beats(best.cost, final.cost) else final
+        return self.exact(best if beats(best.cost, final.cost) else final)

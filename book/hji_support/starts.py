@@ -1,4 +1,4 @@
-"""Rough graphs from which a fit can start: by partial correlation, and by commuting."""
+"""Rough graphs from which a fit can start: by partial correlation, by commuting, or exactly."""
 
 from __future__ import annotations
 
@@ -29,6 +29,8 @@ ROUNDS = 40  # Of those steps, and one more for every
 NODES_PER_ROUND = 2  # so many nodes, since a large graph takes longer to emerge.
 BALANCE_ROUNDS = 12
 BALANCE_RIDGE = 0.05
+EXACT = 1e-4  # Rounded correlations leave less error than this in the eigenvectors,
+SLACK = 0.01  # and less than this in a weight that should be zero.
 
 
 def _strongest(pairs: Array, strengths: Array, nodes: int, degree: float) -> Array:
@@ -135,3 +137,36 @@ def commuting(
         reflected = 2 * turned - transposed @ point @ vectors
         point += RELAXATION * (vectors @ (passed * reflected) @ transposed - S)
     return best
+
+
+def _template(covariance: Array) -> Array | None:
+    """Return the lightest adjacency with these eigenvectors and no degree under 1, if any."""
+    from scipy.linalg import null_space
+    from scipy.optimize import linprog
+
+    vectors = np.linalg.eigh(covariance)[1]
+    spectra = null_space(vectors**2, rcond=EXACT).T  # Those that leave the diagonal empty.
+    if not len(spectra):
+        return None
+    matrices = vectors * spectra[:, None] @ vectors.T
+    pairs = to_pairs(matrices).T
+    degrees = matrices.sum(axis=2).T
+    bounded = np.vstack([pairs, degrees])
+    floors = np.r_[np.full(len(pairs), -SLACK), np.ones(len(degrees))]
+    found = linprog(pairs.sum(axis=0), A_ub=-bounded, b_ub=-floors, bounds=(None, None))
+    return (pairs @ found.x).clip(0) if found.success else None
+
+
+def templates(data: Moments) -> Array | None:
+    """Return the edges that exact covariances fix, or None if a graph has none.
+
+    This is the program of Segarra, Marques, Mateos and Ribeiro (2017) on spectral templates.
+    Sampling noise, a hidden node or unlike units usually leave it without a solution.
+    """
+    edges = []
+    for covariance in data.without_gains(-data.log_deviations):
+        found = _template(covariance)
+        if found is None:
+            return None
+        edges.append(found)
+    return np.array(edges)
