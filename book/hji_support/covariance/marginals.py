@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hji_support.covariance.prewhitening import GLANCE, SIGNIFICANT, independent_share
-from hji_support.utils.linalg import TINY, correlations_of
+from hji_support.utils.linalg import TINY, correlations_of, quantiles
 from hji_support.utils.types import Array
 
 MOST_LEVELS = 11  # Of a discrete node, as on a scale from 0 to 10.
@@ -53,7 +53,7 @@ class Marginals(NamedTuple):
 
 
 def marginals_of(X: Array) -> Marginals:
-    low, median, high = np.nanquantile(X, [0.1, 0.5, 0.9], axis=0)
+    low, median, high = quantiles(X, [0.1, 0.5, 0.9])
     return Marginals(median, (median - low) / DECILE, (high - median) / DECILE)
 
 

@@ -34,8 +34,12 @@ class Prewhitened(NamedTuple):
 
 def _autocorrelations(X: Array) -> Array:
     """Return each centred column's autocorrelation, from lag 0 on."""
-    power = abs(np.fft.rfft(X, 2 * len(X), axis=0)) ** 2
-    products = np.fft.irfft(power, axis=0)[: max(len(X) // LAG_SHARE, 2)]
+    from scipy import fft
+
+    lags = max(len(X) // LAG_SHARE, 2)
+    length = fft.next_fast_len(len(X) + lags, real=True)  # Padded, so that no lag wraps round.
+    power = abs(fft.rfft(X.T, length)) ** 2
+    products = fft.irfft(power, length)[:, :lags].T
     return products / (products[0] + TINY)
 
 

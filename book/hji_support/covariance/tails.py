@@ -6,7 +6,7 @@ import numpy as np
 
 from hji_support.covariance.marginals import DECILE
 from hji_support.covariance.prewhitening import SIGNIFICANT
-from hji_support.utils.linalg import TINY, correlations_of, to_pairs
+from hji_support.utils.linalg import TINY, correlations_of, quantiles, to_pairs
 from hji_support.utils.types import Array, Mask
 
 QUARTILE = 0.6745  # A Gaussian's third quartile, in standard deviations.
@@ -32,7 +32,7 @@ def repair_outliers(X: Array, gaps: Mask, discrete: Mask) -> Array:
     for _ in range(REPAIR_ROUNDS):
         precision = _precision(X, gaps)
         errors = X @ precision / precision.diagonal()
-        usual = np.nanquantile(np.where(gaps, np.nan, abs(errors)), 0.8, axis=0) / DECILE
+        usual = quantiles(np.where(gaps, np.nan, abs(errors)), [0.8]) / DECILE
         sizes = abs(errors) / np.maximum(usual, errors.std(axis=0) / 2 + TINY)
         # A row that is wild throughout belongs to a heavy tail, and holds no one culprit.
         sizes /= (np.quantile(sizes, 0.25, axis=1, keepdims=True) / QUARTILE).clip(1)

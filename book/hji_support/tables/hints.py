@@ -61,9 +61,11 @@ def _spelled(value: Any) -> str:
 def _codes_on_top(levels: NDArray[Any], counts: NDArray[Any]) -> NDArray[Any]:
     """Return the last of a node's sorted values, if they recur and stand apart from the rest."""
     for count in range(min(MOST_CODES, len(levels) - 2), 0, -1):
+        if counts[-count:].sum() < FEWEST_REPEATS:
+            break
         rest, last = np.split(levels.astype(float), [-count])
         gap = abs(last[0] - rest[-1])
-        if counts[-count:].sum() < FEWEST_REPEATS or gap < 2 * abs(np.diff(rest)).min():
+        if gap < 2 * abs(np.diff(rest)).min():
             continue
         if all(CODE.fullmatch(_spelled(value)) for value in levels[-count:]):
             if gap > CODE_GAP * np.ptp(rest) or last.max() < 0 <= rest.min():

@@ -39,6 +39,15 @@ def varying(values: NDArray[Any]) -> Mask:
     return np.fmin.reduce(values) < np.fmax.reduce(values)
 
 
+def quantiles(values: Array, shares: list[float]) -> Array:
+    """Return each column's quantiles, as `np.nanquantile` would, but all columns at once."""
+    ordered = np.sort(values, axis=0)  # A NaN comes last.
+    places = np.outer(shares, (~np.isnan(values)).sum(axis=0) - 1)
+    below = np.take_along_axis(ordered, np.floor(places).astype(int), axis=0)
+    above = np.take_along_axis(ordered, np.ceil(places).astype(int), axis=0)
+    return below + places % 1 * (above - below)
+
+
 def pair_count(nodes: int) -> int:
     """Return how many pairs these nodes make."""
     return nodes * (nodes - 1) // 2
