@@ -560,7 +560,7 @@ def _refined(data: SufficientStatistics, shifts: tuple[str, ...]) -> posterior.F
     with progress("infer") as bar:
         searching = search.Search(data, hidden, shifts, bar)
         fit = searching.best()
-        lead = searching.lead(fit)
+        lead = searching.leads(fit)
     weight = averaging.stationary_weight(fit, lead, searching.sparse, edges)
     stationary = posterior.observed_edges(fit)
     averaged = averaging.average(stationary, edges, weight)

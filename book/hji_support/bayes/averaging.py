@@ -12,7 +12,7 @@ from hji_support.utils.linalg import TINY, pair_count, to_matrices
 from hji_support.utils.types import Array
 
 
-def stationary_weight(fit: Fit, lead: float, sparse: bool, rival: EdgePosterior) -> float:
+def stationary_weight(fit: Fit, leads: bool, sparse: bool, rival: EdgePosterior) -> float:
     """Return the fit's weight beside the model-free `rival`, by testing what each assumes.
 
     The fit has this `lead` in evidence over any with a monotone filter. Only if the partial
@@ -23,7 +23,7 @@ def stationary_weight(fit: Fit, lead: float, sparse: bool, rival: EdgePosterior)
     degree = 2 * present.sum(axis=1).mean() / nodes
     if degree > max(nodes / 2, TUNING.most_degree):
         return 0.0  # A dense graph fits any data.
-    if lead > TUNING.clear_lead:
+    if leads:
         return 1.0  # The rival needs a monotone filter.
     if fit.data.samples.sum() < AMPLE * nodes:
         return 0.0  # So few samples cannot test the fit.
@@ -34,9 +34,9 @@ def stationary_weight(fit: Fit, lead: float, sparse: bool, rival: EdgePosterior)
     return float(np.interp(fit.prior.spread, TUNING.clear_spreads, [1, 0]))
 
 
-def weight_in_differences(fit: Fit, lead: float, weight: float) -> float:
+def weight_in_differences(fit: Fit, leads: bool, weight: float) -> float:
     """Return the fit's weight in differences, of which it is too sure in two cases."""
-    if fit.model.filter != "monotone" and lead <= TUNING.clear_lead:
+    if fit.model.filter != "monotone" and not leads:
         return 0.0  # Many flexible filters then fit alike, and rounding picks among them.
     return min(weight, float(np.sqrt(tempering(fit.data).min())))  # A short table.
 

@@ -30,10 +30,19 @@ class Outcome(NamedTuple):
     parameters: Parameters
     edges: Tilted
     evidence: float  # The log marginal likelihood, by which models are compared.
+    gain: float  # Its rise since the step before, which is infinite if that had none.
     misfit: Array
     covariances: Array
     gap: float  # The share by which the edges still want to move.
     loadings: Array  # (K, drivers, O), or 0 in a graph where a driver earns too little.
+
+
+class Structure(NamedTuple):
+    """What a move of the search may change, and a step may not."""
+
+    model: Model
+    hidden: int
+    drivers: tuple[int, ...]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,6 +73,11 @@ class Fit:
     def hidden(self) -> int:
         """The number of hidden nodes."""
         return len(self.prior.hidden)
+
+    @property
+    def structure(self) -> Structure:
+        """The model, and how many hidden nodes and drivers it has."""
+        return Structure(self.model, self.hidden, tuple(self.drivers))
 
     @property
     def explains(self) -> bool:
@@ -122,6 +136,7 @@ def step(fit: Fit, heat: float = 1.0) -> Fit:
     observed = slice(pair_count(data.nodes))
     gap = np.linalg.norm(move[:, observed]) / np.linalg.norm(at.edges[:, observed]).clip(1)
     evidence = line.log_likelihood - complexity
+    gain = evidence - fit.outcome.evidence if np.isfinite(evidence) else np.inf
 
     # Near the answer, a gap that grows is an oscillation, so the steps become shorter.
     swings = np.isfinite(evidence) and fit.explains and gap > max(fit.outcome.gap, TUNING.settled)
@@ -147,5 +162,7 @@ def step(fit: Fit, heat: float = 1.0) -> Fit:
         complexity=edges.complexity,
         pace=pace,
         steps=fit.steps + 1,
-        last=Outcome(at, edges, evidence, line.misfit, line.covariances, float(gap), loadings),
+        last=Outcome(
+            at, edges, evidence, gain, line.misfit, line.covariances, float(gap), loadings
+        ),
     )

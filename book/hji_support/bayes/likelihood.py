@@ -156,14 +156,14 @@ def linearise(
         variances = _positive(density)
     covariances = loadings * variances[:, None] @ loadings.mT
 
-    if counts.any():
-        drivers = likeliest(data, covariances, last.ridge, counts)
+    drivers = likeliest(data, covariances, last.ridge, counts)
     driven = covariances + drivers.loadings.mT @ drivers.loadings
     residual = _residual(data, driven, fitted)
     dispersion, ridge = residual.noise
     if noise is not None:
         dispersion = np.maximum(dispersion, noise.dispersion / TUNING.cooling)
-    drivers = likeliest(data, covariances, ridge, counts)
+    if not np.array_equal(ridge, last.ridge):
+        drivers = likeliest(data, covariances, ridge, counts)
     score, overlap = _derivatives(data, loadings, covariances, drivers)
     inward = np.where(frequencies > 0.5, -NUDGE, NUDGE)
     nudged = family.density(found.coefficients, frequencies + inward)

@@ -8,7 +8,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hji_support.bayes.cavity import Gaussians
-from hji_support.bayes.drivers import likeliest
 from hji_support.bayes.expectation_propagation import Fit, step
 from hji_support.bayes.model import Model, Parameters, shift_matrices
 from hji_support.bayes.spike_and_slab import first_prior
@@ -58,25 +57,21 @@ def _loosened(fit: Fit, at: Parameters, variance: Array) -> Fit:
 
 def switch(fit: Fit, model: Model) -> Fit:
     """Go on from a fit's edges under another shift, filter or choice of gains."""
-    diagonal = diagonals(shift_matrices(fit.model.shift, fit.at))
+    S = shift_matrices(fit.model.shift, fit.at)
+    diagonal = diagonals(S)
     log_gains = fit.at.log_gains if model.gains else -fit.data.log_deviations
-    fit = _loosened(fit, Parameters(fit.at.edges, diagonal, log_gains), fit.sites.variance)
-    return dataclasses.replace(fit, model=model, coefficients=None)
+    at = Parameters(fit.at.edges, diagonal, log_gains)
+    same_shift = np.array_equal(shift_matrices(model.shift, at), S)
+    still_fits = same_shift and model.filter == fit.model.filter and model.gains >= fit.model.gains
+    coefficients = fit.coefficients if still_fits else None
+    fit = _loosened(fit, at, fit.sites.variance)
+    return dataclasses.replace(fit, model=model, coefficients=coefficients)
 
 
 def with_drivers(fit: Fit, counts: NDArray[np.intp]) -> Fit:
     """Go on with so many drivers, which take the leading directions of what the fit leaves."""
     fit = _loosened(fit, fit.at, fit.sites.variance)
     return dataclasses.replace(fit, drivers=counts, coefficients=None)
-
-
-def wants_driver(fit: Fit) -> bool:
-    """Say whether a further driver would earn its cost in some graph, with all else as it is."""
-    assert fit.noise is not None
-    one = np.ones_like(fit.drivers)
-    gains = likeliest(fit.data, fit.outcome.covariances, fit.noise.ridge, one).gains[:, 0]
-    earned = gains * fit.data.samples / fit.noise.dispersion / 2
-    return bool(earned.max() > TUNING.loading_cost * fit.data.nodes)
 
 
 def drop_driver(fit: Fit, everywhere: bool) -> Fit:

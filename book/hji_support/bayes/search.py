@@ -13,7 +13,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from hji_support.bayes import initialisation, low_rank, model_free, moves
-from hji_support.bayes.expectation_propagation import SLOW_PACE, Fit, step
+from hji_support.bayes.expectation_propagation import SLOW_PACE, Fit, Structure, step
 from hji_support.bayes.low_rank import Hidden
 from hji_support.bayes.model import SHIFTS, Model
 from hji_support.bayes.spectral_response import FILTERS
@@ -54,79 +54,95 @@ class Search:
         # With fewer nodes a polynomial fits any spectrum, and with fewer samples a null space.
         self.flexible = TUNING.fewest_terms < data.nodes <= data.samples.max()
         self.climbed: list[Fit] = []
-        self.monotone: Fit | None = None  # The best start with such a filter.
-        self.tried: set[Model] = set()  # In the present climb.
+        self.monotone: list[Fit] = []  # The winning starts with such a filter.
+        self.tabu: set[Structure] = set()  # What the present climb has tried.
 
     def best(self) -> Fit:
         """Return the best fit that can be found."""
         record = -np.inf
         for starts in filter(None, map(list, self.rounds())):
-            winner = self.race(starts)
-            if self.score(winner) > record + self.margin:
-                record = self.score(winner)
-                self.climbed.append(self.climb(winner))
+            winner = self.race(starts, record)
             if winner.model.filter == "monotone":
-                self.monotone = winner
-                if len(self.hidden.evidence):
-                    self.monotone = max(winner, self.race(self.driven_starts()), key=self.score)
-                if self.monotone is not winner and self.score(self.monotone) > record:
-                    self.climbed.append(self.climb(self.monotone))
-            if max(self.climbed, key=self.score).near:
-                break
-        best = max(self.climbed, key=self.score)
+                self.monotone.append(winner)
+            if self.score(winner) > record + self.margin:
+                record = record if winner.drivers.any() else self.score(winner)
+                self.climbed.append(self.climb(winner))
+        best = self.leader
         if best.outcome.gap < TUNING.settled:
             return best
-        calmed = self.run(dataclasses.replace(best, pace=SLOW_PACE), 2 * TUNING.steps)
+        calmed = self.run(dataclasses.replace(best, pace=SLOW_PACE), steps=2 * TUNING.steps)
         return calmed if self.score(calmed) > self.score(best) - self.data.entries else best
 
-    def lead(self, fit: Fit) -> float:
-        """Return a fit's lead in evidence over the best monotone filter, for each entry.
+    @property
+    def leader(self) -> Fit:
+        """The best fit so far."""
+        return max(self.climbed, key=self.score)
+
+    def leads(self, fit: Fit) -> bool:
+        """Say whether a fit has a clear lead in evidence over those with a monotone filter.
 
         A fit that misses the data has none if the partial correlations are sparse, since then no
         filter fits.
         """
         if fit.model.filter == "monotone" or (self.sparse and not fit.explains):
-            return 0.0
-        rival = self.monotone or self.race(self.monotone_starts(self.partial.edges))
-        return (fit.outcome.evidence - rival.outcome.evidence) / self.data.count / self.data.entries
+            return False
+        target = self.score(fit) - TUNING.clear_lead * self.data.count * self.data.entries
+        starts = self.monotone_starts(self.partial.edges, (fit.model.shift,))
+        return all(self.score(rival) < target for rival in self.monotone or [self.race(starts, target)])
 
     def score(self, fit: Fit) -> float:
         """Return a model's log posterior. Its prior falls by two margins with each hidden node."""
-        return fit.outcome.evidence - 2 * self.margin * (fit.hidden + fit.drivers.max())
+        return float(fit.outcome.evidence - 2 * self.margin * (fit.hidden + fit.drivers.max()))
 
-    def run(self, fit: Fit, steps: int = TUNING.steps) -> Fit:
-        """Take at most so many steps. Return the fit once it settles, or else the best seen."""
-        best = None
-        evidence = np.inf
+    def hopeless(self, fit: Fit, target: float) -> bool:
+        """Say whether a fit would miss this score, even if it kept its pace for some steps."""
+        hope = TUNING.horizon * abs(fit.outcome.gain) + TUNING.plateau * self.margin
+        return self.score(fit) + hope < target
+
+    def run(self, fit: Fit, target: float = -np.inf, steps: int = TUNING.steps) -> Fit:
+        """Step until a fit settles, and return it. If it is hopeless or slow, return its best."""
+        seen = []
         for _ in range(steps):
             fit = step(fit)
+            seen.append(fit)
             self.bar.update()
-            steady = abs(fit.outcome.evidence - evidence) < self.margin / 4
-            if steady and fit.outcome.gap < TUNING.settled:
+            if abs(fit.outcome.gain) < self.margin / 4 and fit.outcome.gap < TUNING.settled:
                 return fit
-            evidence = fit.outcome.evidence if np.isfinite(fit.outcome.evidence) else np.inf
-            if best is None or fit.outcome.evidence >= best.outcome.evidence:
-                best = fit
-        assert best is not None
-        return best
+            if self.hopeless(fit, target):
+                break
+        return max(reversed(seen), key=self.score)
 
-    def race(self, entrants: Iterable[Fit]) -> Fit:
+    def race(self, entrants: Iterable[Fit], target: float) -> Fit:
         """Run all fits for a few steps and keep the better half, until one is left to finish."""
         fits = list(entrants)
         while len(fits) > 1:
-            fits = [self.run(fit, TUNING.trial_steps) for fit in fits]
-            fits = sorted(fits, key=self.score, reverse=True)[: len(fits) // 2]
-        return self.run(fits[0])
+            fits = [self.run(fit, target, TUNING.trial_steps) for fit in fits]
+            fits.sort(key=self.score, reverse=True)
+            bar = max(target, self.score(fits[0]))
+            hopeful = [fit for fit in fits[: len(fits) // 2] if not self.hopeless(fit, bar)]
+            if not hopeful:
+                return fits[0]
+            fits = hopeful
+        return self.run(fits[0], target)
+
+    def challenge(self, fit: Fit, neighbours: Iterable[Fit]) -> Fit:
+        """Race the neighbours that this climb has not tried. With none, return the fit."""
+        fresh = {other.structure: other for other in neighbours if other.structure not in self.tabu}
+        self.tabu.update(fresh)
+        return self.race(fresh.values(), self.score(fit)) if fresh else fit
 
     def climb(self, fit: Fit) -> Fit:
         """Repeat each kind of move in turn while it gains the margin, until none does."""
-        self.tried = {fit.model}
+        self.tabu = {fit.structure}
         kinds = collections.deque([self.grow, self.reheat, self.switch, self.drive, self.shrink])
         failures = 0
         while failures < len(kinds):
             neighbour = kinds[0](fit)
             if self.score(neighbour) > self.score(fit) + self.margin:
+                if neighbour.structure == fit.structure:
+                    self.tabu = set()
                 fit = neighbour
+                self.tabu.add(fit.structure)
                 failures = 0
             else:
                 kinds.rotate(-1)
@@ -135,32 +151,43 @@ class Search:
 
     # ---- The starts
 
-    def rounds(self) -> list[Iterator[Fit]]:
-        """Return the rounds of starts.
+    def rounds(self) -> Iterator[Iterator[Fit]]:
+        """Yield rounds of starts until a fit is near the data.
 
         Sparse partial correlations point to a monotone filter. Its round then comes first, and
         the grid of strictness is gone through once. Otherwise it is gone through twice.
         """
-        if not self.flexible:
-            return [self.monotone_starts(self.partial.edges)]
-        rounds = list(map(self.polynomial_starts, TUNING.strictness * (1 if self.sparse else 2)))
-        rounds.insert(0 if self.sparse else 1, self.monotone_starts(self.partial.edges))
-        return [*rounds, self.exact_starts()]
+        grid = TUNING.strictness * (1 if self.sparse else 2) if self.flexible else ()
+        rounds = list(map(self.polynomial_starts, grid))
+        monotone = self.monotone_starts(self.partial.edges, self.shifts)
+        rounds.insert(0 if self.sparse else 1, monotone)
+        for starts in [*rounds, self.exact_starts()]:
+            yield starts
+            if starts is monotone:
+                yield self.driven_starts()
+            if self.leader.near:
+                return
 
-    def monotone_starts(self, edges: Array, drivers: int = 0) -> Iterator[Fit]:
+    def monotone_starts(
+        self, edges: Array, shifts: tuple[str, ...], drivers: int = 0
+    ) -> Iterator[Fit]:
         """Yield fits from the partial correlations: one for each shift, and one with gains."""
-        models = [Model(shift) for shift in self.shifts]
-        for model in [*models, Model(self.shifts[0], gains=True)]:
+        for model in [*map(Model, shifts), Model(shifts[0], gains=True)]:
             log_gains = -self.data.log_deviations * (not model.gains)
             yield moves.begin(self.data, model, edges, log_gains, drivers)
 
     def driven_starts(self) -> Iterator[Fit]:
-        """Yield fits that take for drivers the hidden nodes that were found with no model."""
-        R = low_rank.given(model_free.regularised(self.data, 0), self.hidden.edges)
-        edges = initialisation.partial_correlations(
-            dataclasses.replace(self.data, correlations=R)
-        ).edges
-        return self.monotone_starts(edges, len(self.hidden.evidence))
+        """Yield fits with drivers, if the model-free route or the best fit hints at one.
+
+        A driver of all nodes hardly shows in the partial correlations, and passes for gains.
+        """
+        count = max(self.hidden.allowed.sum(), 1)
+        hinted = len(self.hidden.evidence) or self.leader.model.gains or not self.leader.explains
+        if hinted and most_drivers(self.data.nodes):
+            R = low_rank.given(model_free.regularised(self.data, 0), self.hidden.edges[:, :count])
+            rest = dataclasses.replace(self.data, correlations=R)
+            edges = initialisation.partial_correlations(rest).edges
+            yield from self.monotone_starts(edges, self.shifts, count)
 
     def polynomial_starts(self, strictness: float) -> Iterator[Fit]:
         """Yield fits from commuting matrices: a plain start, and it with each choice flipped.
@@ -168,7 +195,7 @@ class Search:
         The plain one has gains if the best fit so far has.
         """
         data = self.data
-        gains = bool(self.climbed) and max(self.climbed, key=self.score).model.gains
+        gains = bool(self.climbed) and self.leader.model.gains
         plain = initialisation.Start(self.shifts[0], gains, signed=False, strictness=strictness)
         starts = [plain._replace(shift=shift) for shift in self.shifts[:2]]
         starts += [plain._replace(signed=True), plain._replace(gains=not gains)]
@@ -180,7 +207,7 @@ class Search:
     def exact_starts(self) -> Iterator[Fit]:
         """Yield the fit from the graphs that exact covariances fix, if they do."""
         data = self.data
-        exact = data.samples.min() >= EXACT_SAMPLES and "adjacency" in self.shifts
+        exact = data.samples.min() >= EXACT_SAMPLES and "adjacency" in self.shifts and self.flexible
         if exact and (edges := initialisation.templates(data)) is not None:
             yield moves.begin(data, Model("adjacency", "arbitrary"), edges, -data.log_deviations)
 
@@ -189,26 +216,32 @@ class Search:
     def grow(self, fit: Fit) -> Fit:
         """Add a hidden node. They stay fewer than half of the observed ones."""
         room = fit.hidden < min(TUNING.most_hidden, (self.data.nodes - 1) // 2)
-        return self.run(moves.add_hidden_node(fit)) if room else fit
+        if not room:
+            return fit
+        grown = moves.add_hidden_node(fit)
+        if grown.structure in self.tabu:
+            return fit
+        self.tabu.add(grown.structure)
+        return self.run(grown, self.score(fit) if fit.near else -np.inf)
 
     def drive(self, fit: Fit) -> Fit:
-        """Add a driver, if the fit leaves a direction that calls for one."""
-        wanted = fit.drivers.max() < most_drivers(self.data.nodes) and moves.wants_driver(fit)
-        return self.run(moves.with_drivers(fit, fit.drivers + 1)) if wanted else fit
+        """Add a driver to a fit that misses the data."""
+        wanted = fit.drivers.max() < most_drivers(self.data.nodes) and not fit.explains
+        return self.challenge(fit, [moves.with_drivers(fit, fit.drivers + 1)]) if wanted else fit
 
     def shrink(self, fit: Fit) -> Fit:
         """Drop a hidden node, or a driver from one graph or from all."""
         fewer = [moves.drop_hidden_node(fit)] if fit.hidden else []
         if fit.drivers.any():
             fewer += [moves.drop_driver(fit, everywhere) for everywhere in (True, False)]
-        return self.race(fewer) if fewer else fit
+        return self.challenge(fit, fewer)
 
     def reheat(self, fit: Fit) -> Fit:
         """Restart a flexible filter from its own edges, and then from those of its best graph."""
         for borrow in (False, True):
             applies = moves.laggards(fit).any() or not borrow
             if applies and fit.model.filter != "monotone" and not fit.explains:
-                fit = max(fit, self.run(moves.reheat(fit, borrow)), key=self.score)
+                fit = max(fit, self.run(moves.reheat(fit, borrow), self.score(fit)), key=self.score)
         return fit
 
     def switch(self, fit: Fit) -> Fit:
@@ -226,6 +259,4 @@ class Search:
         else:
             models += [model._replace(filter=family) for family in FILTERS if self.flexible]
             models += [model._replace(gains=not model.gains)]
-        models = [other for other in models if other not in self.tried]
-        self.tried.update(models)
-        return self.race(moves.switch(fit, other) for other in models) if models else fit
+        return self.challenge(fit, (moves.switch(fit, other) for other in models))

@@ -46,6 +46,8 @@ class Tuning:
     # The search.
     trial_steps: int = 3  # Each round of successive halving.
     steps: int = 14  # Enough for a fit to adapt to a move.
+    horizon: float = 4.0  # Gains shrink, so all later ones seldom add up to this many of the last.
+    plateau: float = 12.0  # Margins that a fit can still gain after it seems to have stalled.
     margin: float = 4.0  # The evidence that a move must gain, since evidence is approximate:
     margin_per_entry: float = 0.005  # more so, the more numbers the covariances hold.
     most_hidden: int = 12  # Each costs a fit of its own, and so many are rarely told apart.
