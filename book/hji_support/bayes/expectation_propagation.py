@@ -30,7 +30,6 @@ class Outcome(NamedTuple):
     parameters: Parameters
     edges: Tilted
     evidence: float  # The log marginal likelihood, by which models are compared.
-    gain: float  # Its rise since the step before, which is infinite if that had none.
     misfit: Array
     covariances: Array
     gap: float  # The share by which the edges still want to move.
@@ -59,6 +58,7 @@ class Fit:
     coefficients: Array | None = None  # The filter's.
     noise: Noise | None = None
     complexity: float = np.inf  # Of the edges in `at`. It is unknown until a step has set them.
+    gain: float = np.inf  # In evidence, by the last step. It is unknown for a step longer.
     pace: float = 1.0  # Multiplies the damping.
     steps: int = 0
     last: Outcome | None = None
@@ -136,7 +136,6 @@ def step(fit: Fit, heat: float = 1.0) -> Fit:
     observed = slice(pair_count(data.nodes))
     gap = np.linalg.norm(move[:, observed]) / np.linalg.norm(at.edges[:, observed]).clip(1)
     evidence = line.log_likelihood - complexity
-    gain = evidence - fit.outcome.evidence if np.isfinite(evidence) else np.inf
 
     # Near the answer, a gap that grows is an oscillation, so the steps become shorter.
     swings = np.isfinite(evidence) and fit.explains and gap > max(fit.outcome.gap, TUNING.settled)
@@ -160,9 +159,8 @@ def step(fit: Fit, heat: float = 1.0) -> Fit:
         coefficients=line.filter.coefficients,
         noise=line.noise,
         complexity=edges.complexity,
+        gain=evidence - fit.outcome.evidence if np.isfinite(evidence) else np.inf,
         pace=pace,
         steps=fit.steps + 1,
-        last=Outcome(
-            at, edges, evidence, gain, line.misfit, line.covariances, float(gap), loadings
-        ),
+        last=Outcome(at, edges, evidence, line.misfit, line.covariances, float(gap), loadings),
     )

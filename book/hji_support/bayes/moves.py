@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import dataclasses
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from hji_support.bayes.cavity import Gaussians
+from hji_support.bayes.drivers import likeliest
 from hji_support.bayes.expectation_propagation import Fit, step
 from hji_support.bayes.model import Model, Parameters, shift_matrices
 from hji_support.bayes.spike_and_slab import first_prior
@@ -43,16 +44,9 @@ def begin(
     )
 
 
-def _loosened(fit: Fit, at: Parameters, variance: Array) -> Fit:
-    """Go on from other parameters, with sites and a slab wide enough for the edges to move."""
-    return dataclasses.replace(
-        fit,
-        at=at,
-        sites=Gaussians(at.edges, variance.clip(TUNING.move_variance / fit.data.nodes)),
-        prior=fit.prior._replace(spread=max(fit.prior.spread, TUNING.spread / 2)),
-        complexity=np.inf,
-        pace=1.0,
-    )
+def _moved(fit: Fit, **changes: Any) -> Fit:
+    """Go on with these changes, after which the evidence is unknown until a step has passed."""
+    return dataclasses.replace(fit, complexity=np.inf, gain=np.inf, pace=1.0, **changes)
 
 
 def switch(fit: Fit, model: Model) -> Fit:
@@ -63,15 +57,12 @@ def switch(fit: Fit, model: Model) -> Fit:
     at = Parameters(fit.at.edges, diagonal, log_gains)
     same_shift = np.array_equal(shift_matrices(model.shift, at), S)
     still_fits = same_shift and model.filter == fit.model.filter and model.gains >= fit.model.gains
-    coefficients = fit.coefficients if still_fits else None
-    fit = _loosened(fit, at, fit.sites.variance)
-    return dataclasses.replace(fit, model=model, coefficients=coefficients)
+    return _moved(fit, model=model, at=at, coefficients=fit.coefficients if still_fits else None)
 
 
-def with_drivers(fit: Fit, counts: NDArray[np.intp]) -> Fit:
-    """Go on with so many drivers, which take the leading directions of what the fit leaves."""
-    fit = _loosened(fit, fit.at, fit.sites.variance)
-    return dataclasses.replace(fit, drivers=counts, coefficients=None)
+def add_driver(fit: Fit) -> Fit:
+    """Add a driver to every graph. It takes the leading direction of what the fit leaves."""
+    return _moved(fit, drivers=fit.drivers + 1)
 
 
 def drop_driver(fit: Fit, everywhere: bool) -> Fit:
@@ -79,19 +70,32 @@ def drop_driver(fit: Fit, everywhere: bool) -> Fit:
     last = fit.drivers == fit.drivers.max()
     sizes = np.linalg.norm(fit.outcome.loadings[:, -1], axis=1)
     weakest = sizes <= sizes[sizes > 0].min(initial=np.inf)
-    return with_drivers(fit, fit.drivers - (last & (weakest | everywhere)))
+    return _moved(fit, drivers=fit.drivers - (last & (weakest | everywhere)))
+
+
+def _unexplained(fit: Fit) -> Array:
+    """Return the leading direction of what the fit leaves, over all graphs, as a unit vector."""
+    assert fit.noise is not None
+    best = likeliest(fit.data, fit.outcome.covariances, fit.noise.ridge, np.ones_like(fit.drivers))
+    loadings = best.loadings[:, 0] * np.exp(-fit.at.log_gains)
+    directions = loadings / np.linalg.norm(loadings, axis=1, keepdims=True).clip(TINY)
+    evidence = best.gains[:, 0] * fit.data.samples / fit.noise.dispersion
+    leading = np.linalg.svd(np.sqrt(evidence)[:, None] * directions, full_matrices=False).Vh[0]
+    return leading * np.copysign(1, (leading**3).sum())
 
 
 def add_hidden_node(fit: Fit) -> Fit:
-    """Add a node that is joined faintly to every other, with wide sites."""
+    """Add a node with edges along what the fit leaves, and faint ones to all, with wide sites."""
     nodes = fit.data.nodes + fit.hidden
-    weight = np.sqrt(TUNING.trust_region / nodes)
+    weight = np.full(nodes, np.sqrt(TUNING.trust_region / nodes))
+    if not fit.explains:  # Or else what it leaves is noise.
+        weight[: fit.data.nodes] += np.sqrt(TUNING.degree) * _unexplained(fit)
 
-    def extend(pairs: Array, value: float) -> Array:
-        return np.pad(pairs, [(0, 0), (0, nodes)], constant_values=value)
+    def extend(pairs: Array, values: Array | float) -> Array:
+        return np.hstack([pairs, np.broadcast_to(values, (len(pairs), nodes))])
 
     diagonal = np.column_stack([fit.at.diagonal, fit.at.diagonal.mean(axis=1)])
-    return dataclasses.replace(
+    return _moved(
         fit,
         at=Parameters(extend(fit.at.edges, weight), diagonal, fit.at.log_gains),
         sites=Gaussians(
@@ -99,8 +103,6 @@ def add_hidden_node(fit: Fit) -> Fit:
             variance=extend(fit.sites.variance, TUNING.hidden_variance),
         ),
         prior=fit.prior._replace(hidden=(*fit.prior.hidden, fit.prior.density)),
-        complexity=np.inf,
-        pace=1.0,
     )
 
 
@@ -113,8 +115,8 @@ def drop_hidden_node(fit: Fit) -> Fit:
     diagonal = np.delete(fit.at.diagonal, observed + weakest, axis=1)
     at = Parameters(fit.at.edges[:, kept], diagonal, fit.at.log_gains)
     hidden = fit.prior.hidden[:weakest] + fit.prior.hidden[weakest + 1 :]
-    fit = _loosened(fit, at, fit.sites.variance[:, kept])
-    return dataclasses.replace(fit, prior=fit.prior._replace(hidden=hidden))
+    sites = Gaussians(fit.sites.mean[:, kept], fit.sites.variance[:, kept])
+    return _moved(fit, at=at, sites=sites, prior=fit.prior._replace(hidden=hidden))
 
 
 def laggards(fit: Fit) -> Mask:
@@ -130,12 +132,12 @@ def reheat(fit: Fit, borrow: bool) -> Fit:
     edges = fit.at.edges.copy()
     if borrow:
         edges[laggards(fit)] = edges[fit.outcome.misfit.argmin()]
-    variance = fit.sites.variance.copy()
+    variance = fit.sites.variance.clip(TUNING.reheat_variance / fit.data.nodes)
     variance[:, pair_count(fit.data.nodes) :] = TUNING.hidden_variance
     birth = np.maximum(fit.prior.birth, first_prior(fit.data.count, fit.data.nodes, 0).birth)
     prior = fit.prior._replace(spread=TUNING.spread, birth=birth)
-    fit = _loosened(fit, fit.at._replace(edges=edges), variance)
-    fit = dataclasses.replace(fit, prior=prior, coefficients=None)
+    at = fit.at._replace(edges=edges)
+    fit = _moved(fit, at=at, sites=Gaussians(edges, variance), prior=prior, coefficients=None)
     for _ in range(2 * TUNING.trial_steps):
         fit = step(fit, heat=TUNING.reheating)
     return fit

@@ -71,7 +71,7 @@ class Search:
         if best.outcome.gap < TUNING.settled:
             return best
         calmed = self.run(dataclasses.replace(best, pace=SLOW_PACE), steps=2 * TUNING.steps)
-        return calmed if self.score(calmed) > self.score(best) - self.data.entries else best
+        return max(calmed, best, key=self.steady_score)
 
     @property
     def leader(self) -> Fit:
@@ -94,23 +94,29 @@ class Search:
         """Return a model's log posterior. Its prior falls by two margins with each hidden node."""
         return float(fit.outcome.evidence - 2 * self.margin * (fit.hidden + fit.drivers.max()))
 
+    def steady_score(self, fit: Fit) -> float:
+        """Return the score, less a margin for each time that the edges overshoot `settled`."""
+        return self.score(fit) - self.margin * fit.outcome.gap / TUNING.settled
+
+    def settled(self, fit: Fit) -> bool:
+        """Say whether a fit's evidence and edges have stopped moving."""
+        return abs(fit.gain) < self.margin / 4 and fit.outcome.gap < TUNING.settled
+
     def hopeless(self, fit: Fit, target: float) -> bool:
         """Say whether a fit would miss this score, even if it kept its pace for some steps."""
-        hope = TUNING.horizon * abs(fit.outcome.gain) + TUNING.plateau * self.margin
-        return self.score(fit) + hope < target
+        hope = TUNING.horizon * abs(fit.gain) + TUNING.plateau * self.margin
+        return self.score(fit) + (0 if self.settled(fit) else hope) < target
 
     def run(self, fit: Fit, target: float = -np.inf, steps: int = TUNING.steps) -> Fit:
         """Step until a fit settles, and return it. If it is hopeless or slow, return its best."""
-        seen = []
-        for _ in range(steps):
+        seen: list[Fit] = []
+        while not self.settled(fit):
             fit = step(fit)
             seen.append(fit)
             self.bar.update()
-            if abs(fit.outcome.gain) < self.margin / 4 and fit.outcome.gap < TUNING.settled:
-                return fit
-            if self.hopeless(fit, target):
-                break
-        return max(reversed(seen), key=self.score)
+            if self.hopeless(fit, target) or len(seen) == steps:
+                return max(reversed(seen), key=self.steady_score)
+        return fit
 
     def race(self, entrants: Iterable[Fit], target: float) -> Fit:
         """Run all fits for a few steps and keep the better half, until one is left to finish."""
@@ -139,10 +145,7 @@ class Search:
         while failures < len(kinds):
             neighbour = kinds[0](fit)
             if self.score(neighbour) > self.score(fit) + self.margin:
-                if neighbour.structure == fit.structure:
-                    self.tabu = set()
                 fit = neighbour
-                self.tabu.add(fit.structure)
                 failures = 0
             else:
                 kinds.rotate(-1)
@@ -227,7 +230,7 @@ class Search:
     def drive(self, fit: Fit) -> Fit:
         """Add a driver to a fit that misses the data."""
         wanted = fit.drivers.max() < most_drivers(self.data.nodes) and not fit.explains
-        return self.challenge(fit, [moves.with_drivers(fit, fit.drivers + 1)]) if wanted else fit
+        return self.challenge(fit, [moves.add_driver(fit)]) if wanted else fit
 
     def shrink(self, fit: Fit) -> Fit:
         """Drop a hidden node, or a driver from one graph or from all."""
@@ -259,4 +262,6 @@ class Search:
         else:
             models += [model._replace(filter=family) for family in FILTERS if self.flexible]
             models += [model._replace(gains=not model.gains)]
+        tried = {structure.model for structure in self.tabu}
+        models = [other for other in models if other not in tried]
         return self.challenge(fit, (moves.switch(fit, other) for other in models))

@@ -36,7 +36,7 @@ class Tuning:
     site_damping: float = 0.6  # and the sites. Whole steps would oscillate.
     trust_region: float = 0.45  # A step's squared length for each node, so that linearising holds.
     start_variance: float = 4.0  # Of the sites at a start, summed over a node's pairs,
-    move_variance: float = 1.0  # and after a move of the search.
+    reheat_variance: float = 1.0  # and at a restart.
     hidden_variance: float = 0.15  # Of each site of a new hidden node.
     tempering: float = 1.5  # Times nodes per sample, by which few samples overstate the curvature.
     cooling: float = 2.0  # The dispersion falls by at most this in a step, lest a lucky fit freeze.

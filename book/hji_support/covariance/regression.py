@@ -64,6 +64,8 @@ class Design:
 
     def means(self, X: NDArray[Any]) -> Array:
         """Return, for each row, the mean of its level."""
+        if len(self.sizes) == 1:
+            return np.broadcast_to(X.mean(axis=0), X.shape)
         sums = np.empty((len(self.sizes), X.shape[1]))
         for i, column in enumerate(X.T):
             sums[:, i] = np.bincount(self.levels, column)
@@ -77,6 +79,8 @@ class Design:
     def filled(self, X: Array) -> Array:
         """Put in each gap the mean of its node in its level, or else in the whole table."""
         gaps = np.isnan(X)
+        if not gaps.any():
+            return X.astype(float)
         shares = self.means(~gaps)
         means = self.means(np.nan_to_num(X)) / (shares + TINY)
         return np.where(gaps, np.where(shares > 0, means, np.nanmean(X, axis=0)), X)
