@@ -25,7 +25,6 @@ RELAXATION = 0.9  # Of a Douglas-Rachford step. Just under 1, it wanders but can
 ROUNDS = 40  # Of those steps, and one more for every two nodes: a large graph emerges slowly.
 TRY_NODES = 160  # Random points times nodes: many tries on a small graph, and one on a large.
 BALANCE_ROUNDS = 12  # Of a fixed-point iteration, which has settled by then.
-BALANCE_RIDGE = 0.05  # Times the mean eigenvalue, lest the faintest directions set the gains.
 EXACT = 1e-4  # Rounded correlations leave less error than this in the eigenvectors,
 SLACK = 0.01  # and less than this in a weight that should be zero.
 
@@ -62,18 +61,13 @@ def partial_correlations(data: SufficientStatistics) -> Partial:
     return Partial(edges, float(excess[edges != 0].sum() / max(excess.sum(), TINY)))
 
 
-def first_gains(data: SufficientStatistics, free: bool) -> Array:
-    """Return the log gains of nodes in one unit, or if they are `free`, a guess at them.
-
-    The guess levels the diagonal of C^(-1/2), which a node's degree moves less than its variance.
-    """
-    if not free:
-        return -data.log_deviations
+def guessed_gains(data: SufficientStatistics, power: float) -> Array:
+    """Return the log gains that level the diagonal of this power of C."""
     log_gains = np.zeros_like(data.log_deviations)
     for _ in range(BALANCE_ROUNDS):
         values, vectors = np.linalg.eigh(data.without_gains(log_gains))
-        values = values.clip(0) + BALANCE_RIDGE * values.mean(axis=1, keepdims=True)
-        excess = -np.log(np.vecdot(vectors**2, values[:, None] ** -0.5))
+        values = values.clip(0) + LEAST_RIDGE * values.mean(axis=1, keepdims=True)
+        excess = np.log(np.vecdot(vectors**2, values[:, None] ** power)) / power / 2
         log_gains += excess - excess.mean(axis=1, keepdims=True)
     return (log_gains + data.log_deviations).mean(axis=0) - data.log_deviations
 

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import collections
 import dataclasses
+import itertools
 from collections.abc import Iterable, Iterator
 
 import numpy as np
@@ -53,6 +54,7 @@ class Search:
         self.sparse = self.partial.concentration > TUNING.concentration
         # With fewer nodes a polynomial fits any spectrum, and with fewer samples a null space.
         self.flexible = TUNING.fewest_terms < data.nodes <= data.samples.max()
+        self.powers = itertools.cycle(TUNING.balance_powers)
         self.climbed: list[Fit] = []
         self.monotone: list[Fit] = []  # The winning starts with such a filter.
         self.tabu: set[Structure] = set()  # What the present climb has tried.
@@ -158,10 +160,11 @@ class Search:
         """Yield rounds of starts until a fit is near the data.
 
         Sparse partial correlations point to a monotone filter. Its round then comes first, and
-        the grid of strictness is gone through once. Otherwise it is gone through twice.
+        the grid of strictness is gone through once. Otherwise it is again, with gains.
         """
-        grid = TUNING.strictness * (1 if self.sparse else 2) if self.flexible else ()
-        rounds = list(map(self.polynomial_starts, grid))
+        passes = [False] if self.sparse else [False, True]
+        grid = itertools.product(passes, TUNING.strictness) if self.flexible else ()
+        rounds = list(itertools.starmap(self.polynomial_starts, grid))
         monotone = self.monotone_starts(self.partial.edges, self.shifts)
         rounds.insert(0 if self.sparse else 1, monotone)
         for starts in [*rounds, self.exact_starts()]:
@@ -192,18 +195,15 @@ class Search:
             edges = initialisation.partial_correlations(rest).edges
             yield from self.monotone_starts(edges, self.shifts, count)
 
-    def polynomial_starts(self, strictness: float) -> Iterator[Fit]:
-        """Yield fits from commuting matrices: a plain start, and it with each choice flipped.
-
-        The plain one has gains if the best fit so far has.
-        """
+    def polynomial_starts(self, gains: bool, strictness: float) -> Iterator[Fit]:
+        """Yield fits from commuting matrices: a plain start, and it with each choice flipped."""
         data = self.data
-        gains = bool(self.climbed) and self.leader.model.gains
+        guess = initialisation.guessed_gains(data, next(self.powers))
         plain = initialisation.Start(self.shifts[0], gains, signed=False, strictness=strictness)
         starts = [plain._replace(shift=shift) for shift in self.shifts[:2]]
         starts += [plain._replace(signed=True), plain._replace(gains=not gains)]
         for start in starts:
-            log_gains = initialisation.first_gains(data, start.gains)
+            log_gains = guess if start.gains else -data.log_deviations
             edges = initialisation.commuting(data, start, log_gains, self.rng, self.bar)
             yield moves.begin(data, Model(start.shift, "polynomial", start.gains), edges, log_gains)
 

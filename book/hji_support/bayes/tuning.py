@@ -56,6 +56,7 @@ class Tuning:
     near_misfit: float = 2.0  # Times the tempering power. Under it, further starts seldom help.
     concentration: float = 0.72  # Of partial correlations. Filters that fall and rise give 0.5.
     strictness: tuple[float, ...] = (10.0, 3.0, 30.0)  # Of the commuting starts, round by round.
+    balance_powers: tuple[float, ...] = (-1.0, 0.5)  # Their guesses at gains fail on other graphs.
     leniency: float = 0.4  # Multiplies that where gains are guessed, since they blur the data.
     pooling: float = 0.7  # The vote of the mean over all graphs on which pairs a start keeps.
     misfit_margin: float = 0.15  # Of χ², allowed for the approximations, besides
