@@ -19,9 +19,7 @@ from typing import TYPE_CHECKING, Any, get_args
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from hji_support.bayes import averaging, low_rank, model_free, search
-from hji_support.bayes.model import EdgePosterior
-from hji_support.bayes.tuning import TUNING
+from hji_support.bayes import averaging, model_free, search
 from hji_support.convex.admm import Admm, State
 from hji_support.convex.extensions import Extension, Extensions
 from hji_support.convex.problem import (
@@ -542,34 +540,23 @@ def _general(study: posterior.Study) -> Result:
 
 def _refined(data: SufficientStatistics, shifts: tuple[str, ...]) -> posterior.Findings:
     """Find the edges with no model and with a stationary one, and trust each as it deserves."""
-    most = search.most_drivers(data.nodes) if data.basis is None else 0  # A fixed sum imitates one.
-    hidden = low_rank.hidden_nodes(
-        model_free.regularised(data, TUNING.hidden_ridge), data.samples, most
-    )
-    R = model_free.regularised(data, TUNING.ridge)
-    edges = model_free.posterior(low_rank.given(R, hidden.edges[:, hidden.allowed]), data.samples)
-    reported = hidden_nodes.of_low_rank(hidden)
-    rest = dataclasses.replace(data, correlations=low_rank.given(R, hidden.edges))
-    if reported.kinds and not independence.dependent(rest).any():  # They explain it all.
-        edges = EdgePosterior(*np.zeros_like(edges))
-        reported = reported._replace(kinds=("driver",) * len(reported.kinds))
-        shifts = ()
-    if not shifts:
-        return posterior.Findings(edges, edges, reported, None, 0.0)
+    free = model_free.fit(data)
+    reported = hidden_nodes.of_low_rank(free.hidden)
+    if not shifts or free.hidden.sufficient:
+        return posterior.Findings(free.edges, [free.edges, free.fewest], reported, None, 0.0)
 
     with progress("infer") as bar:
-        searching = search.Search(data, hidden, shifts, bar)
-        fit = searching.best()
-        lead = searching.leads(fit)
-    weight = averaging.stationary_weight(fit, lead, searching.sparse, edges)
-    stationary = posterior.observed_edges(fit)
-    averaged = averaging.average(stationary, edges, weight)
-    cautious = averaging.average(
-        stationary, edges, averaging.weight_in_differences(fit, lead, weight)
-    )
+        found = search.Search(data, free.hidden, shifts, bar).find()
+    stationary = [posterior.observed_edges(fit) for fit in found.fits]
+    weight = averaging.stationary_weight(found, free.edges)
+    edges = averaging.average(averaging.mixture(stationary, found.shares), free.edges, weight)
+    # A difference must hold in every good fit, and whether or not a possible hidden node is real.
+    cautious = averaging.weight_in_differences(found, weight)
+    pairs = itertools.product(stationary, [free.edges, free.fewest])
+    checks = [averaging.average(first, second, cautious) for first, second in pairs]
     if weight > 0:
-        reported = hidden_nodes.of_fit(fit)
-    return posterior.Findings(averaged, cautious, reported, fit, weight)
+        reported = hidden_nodes.of_fit(found.fits[0])
+    return posterior.Findings(edges, checks, reported, found.fits[0], weight)
 
 
 def _cleaned(tables: Tables, independent: bool) -> list[Cleaned]:

@@ -4,39 +4,42 @@ from __future__ import annotations
 
 import numpy as np
 
-from hji_support.bayes.expectation_propagation import Fit, tempering
+from hji_support.bayes.expectation_propagation import tempering
 from hji_support.bayes.model import EdgePosterior
+from hji_support.bayes.search import Found
 from hji_support.bayes.tuning import TUNING
 from hji_support.covariance.independence import AMPLE
 from hji_support.utils.linalg import TINY, pair_count, to_matrices
 from hji_support.utils.types import Array
 
 
-def stationary_weight(fit: Fit, leads: bool, sparse: bool, rival: EdgePosterior) -> float:
-    """Return the fit's weight beside the model-free `rival`, by testing what each assumes.
+def stationary_weight(found: Found, rival: EdgePosterior) -> float:
+    """Return the best fit's weight beside the model-free `rival`, by testing what each assumes.
 
-    The fit has this `lead` in evidence over any with a monotone filter. Only if the partial
-    correlations are `sparse` can the rival's edges count against it.
+    Only if the partial correlations are sparse can the rival's edges count against it.
     """
+    fit = found.fits[0]
     nodes = fit.data.nodes
     present = fit.outcome.edges.present[:, : pair_count(nodes)]
     degree = 2 * present.sum(axis=1).mean() / nodes
     if degree > max(nodes / 2, TUNING.most_degree):
         return 0.0  # A dense graph fits any data.
-    if leads:
+    if found.leads:
         return 1.0  # The rival needs a monotone filter.
     if fit.data.samples.sum() < AMPLE * nodes:
         return 0.0  # So few samples cannot test the fit.
     sure = (rival.positive + rival.negative > TUNING.sure) * 1.0
-    if sparse and not fit.near and np.vdot(present, sure) <= TUNING.agreement * sure.sum():
+    agrees = np.vdot(present, sure) > TUNING.agreement * sure.sum()
+    if found.sparse and not fit.near and not agrees:
         return 0.0  # The fit misses the data, and edges that are plain to see.
     # The prior needs weights that stand clear of zero, and do not shade into no edge.
     return float(np.interp(fit.prior.spread, TUNING.clear_spreads, [1, 0]))
 
 
-def weight_in_differences(fit: Fit, leads: bool, weight: float) -> float:
-    """Return the fit's weight in differences, of which it is too sure in two cases."""
-    if fit.model.filter != "monotone" and not leads:
+def weight_in_differences(found: Found, weight: float) -> float:
+    """Return the best fit's weight in differences, of which it is too sure in two cases."""
+    fit = found.fits[0]
+    if fit.flexible and not found.leads:
         return 0.0  # Many flexible filters then fit alike, and rounding picks among them.
     return min(weight, float(np.sqrt(tempering(fit.data).min())))  # A short table.
 
@@ -66,3 +69,11 @@ def average(first: EdgePosterior, second: EdgePosterior, weight: float) -> EdgeP
         positive=mix(first.positive, positive),
         negative=mix(first.negative, negative),
     )
+
+
+def mixture(parts: list[EdgePosterior], shares: Array) -> EdgePosterior:
+    """Return the average of several models' edges."""
+    mixed = parts[0]
+    for part, own in zip(parts[1:], (shares / shares.cumsum())[1:], strict=True):
+        mixed = average(mixed, part, 1 - own)
+    return mixed

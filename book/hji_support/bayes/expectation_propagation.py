@@ -15,7 +15,7 @@ from hji_support.bayes.spike_and_slab import Prior, Tilted, tilt
 from hji_support.bayes.tuning import TUNING
 from hji_support.covariance.statistics import SufficientStatistics
 from hji_support.utils.linalg import pair_count
-from hji_support.utils.types import Array
+from hji_support.utils.types import Array, Mask
 
 LONGEST_DIAGONAL_MOVE = 2.0  # Beyond these two, linearising misleads.
 LONGEST_GAIN_MOVE = 0.3
@@ -28,6 +28,7 @@ class Outcome(NamedTuple):
     """What a step found at a fit's parameters."""
 
     parameters: Parameters
+    cavities: Gaussians
     edges: Tilted
     evidence: float  # The log marginal likelihood, by which models are compared.
     misfit: Array
@@ -75,16 +76,32 @@ class Fit:
         return len(self.prior.hidden)
 
     @property
+    def flexible(self) -> bool:
+        """Whether the filter may fall and rise again."""
+        return self.model.filter != "monotone"
+
+    @property
     def structure(self) -> Structure:
         """The model, and how many hidden nodes and drivers it has."""
         return Structure(self.model, self.hidden, tuple(self.drivers))
 
     @property
-    def explains(self) -> bool:
-        """Whether the residual is what sampling alone would leave, by a χ² test."""
+    def missed(self) -> Mask:
+        """Which graphs have more residual than sampling alone would leave, by a χ² test."""
         deviation = np.sqrt(2 / degrees_of_freedom(self.data, self.fitted))
         limit = 1 + TUNING.misfit_margin + TUNING.misfit_deviations * deviation
-        return bool((self.outcome.misfit < limit).all())
+        return ~(self.outcome.misfit < limit)
+
+    @property
+    def explains(self) -> bool:
+        """Whether the fit misses no graph."""
+        return not self.missed.any()
+
+    @property
+    def suspect(self) -> bool:
+        """Whether gains, a diagonal or uneven weights could be making up for a mistake."""
+        uneven = self.prior.spread > TUNING.spread / 2
+        return self.model.gains or self.model.shift == "precision" or uneven
 
     @property
     def near(self) -> bool:
@@ -162,5 +179,14 @@ def step(fit: Fit, heat: float = 1.0) -> Fit:
         gain=evidence - fit.outcome.evidence if np.isfinite(evidence) else np.inf,
         pace=pace,
         steps=fit.steps + 1,
-        last=Outcome(at, edges, evidence, line.misfit, line.covariances, float(gap), loadings),
+        last=Outcome(
+            at,
+            posterior.cavities,
+            edges,
+            evidence,
+            line.misfit,
+            line.covariances,
+            float(gap),
+            loadings,
+        ),
     )

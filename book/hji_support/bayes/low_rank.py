@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hji_support.bayes.tuning import TUNING
+from hji_support.covariance.statistics import SufficientStatistics
 from hji_support.utils.linalg import TINY, correlations_of, diagonals, outer
 from hji_support.utils.types import Array, Mask
 
@@ -86,6 +87,7 @@ class Hidden(NamedTuple):
     evidence: Array  # (H,)
     edges: Array  # (K, H, O), their partial correlations with the observed nodes.
     loadings: Array  # (K, H, O), their correlations with them.
+    sufficient: bool = False  # Whether they leave no dependence, which makes them clear drivers.
 
     @property
     def drivers(self) -> Mask:
@@ -99,12 +101,13 @@ class Hidden(NamedTuple):
             for rows in (self.edges.sum(axis=0), self.loadings.sum(axis=0))
         )
         sparser = abs(edges).sum(axis=1) < abs(loadings).sum(axis=1)
-        return ~sparser | (np.vecdot(edges, loadings) < TUNING.hub_cosine)
+        return ~sparser | (np.vecdot(edges, loadings) < TUNING.hub_cosine) | self.sufficient
 
     @property
     def allowed(self) -> Mask:
         """Which are allowed for in the edges: clear drivers. A clique can imitate any hub."""
-        return self.drivers & (self.evidence > TUNING.driver_evidence * self.edges.shape[2])
+        clear = self.evidence > TUNING.loading_cost * self.edges.shape[2]
+        return self.drivers & (clear | self.sufficient)
 
 
 def given(R: Array, edges: Array) -> Array:
@@ -112,6 +115,12 @@ def given(R: Array, edges: Array) -> Array:
     precision = np.linalg.inv(R).astype(float)
     scaled = edges * np.sqrt(diagonals(precision))[:, None]
     return correlations_of(np.linalg.inv(precision + scaled.mT @ scaled).astype(float))
+
+
+def most_drivers(data: SufficientStatistics) -> int:
+    """Return how many drivers so many nodes can tell from edges. A fixed sum imitates one."""
+    most = min(TUNING.most_drivers, data.nodes // TUNING.nodes_per_driver)
+    return most if data.basis is None else 0
 
 
 def hidden_nodes(R: Array, samples: Array, most: int) -> Hidden:

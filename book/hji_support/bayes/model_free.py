@@ -6,11 +6,16 @@ skip a node are then found out by regressing each node on its neighbours, and by
 
 from __future__ import annotations
 
+import dataclasses
+from typing import NamedTuple
+
 import numpy as np
 
-from hji_support.bayes.low_rank import spike_and_slab
+from hji_support.bayes import low_rank
+from hji_support.bayes.low_rank import Hidden, spike_and_slab
 from hji_support.bayes.model import EdgePosterior
 from hji_support.bayes.tuning import TUNING
+from hji_support.covariance.independence import dependent
 from hji_support.covariance.statistics import SufficientStatistics
 from hji_support.utils.linalg import ROUNDING, TINY, correlations_of, to_pairs
 from hji_support.utils.types import Array
@@ -117,3 +122,27 @@ def posterior(R: Array, samples: Array) -> EdgePosterior:
         positive=to_pairs(chance * (strengths > 0)),
         negative=to_pairs(chance * (strengths < 0)),
     )
+
+
+class ModelFree(NamedTuple):
+    """Hidden nodes, and the edges that remain."""
+
+    hidden: Hidden
+    edges: EdgePosterior  # Given the clear drivers.
+    fewest: EdgePosterior  # Given the possible hidden nodes too.
+
+
+def fit(data: SufficientStatistics) -> ModelFree:
+    """Find the hidden nodes, and then the edges."""
+    most = low_rank.most_drivers(data)
+    hidden = low_rank.hidden_nodes(regularised(data, TUNING.hidden_ridge), data.samples, most)
+    R = regularised(data, TUNING.ridge)
+    rest = low_rank.given(R, hidden.edges)
+    fewest = posterior(rest, data.samples)
+    if len(hidden.evidence) and not dependent(dataclasses.replace(data, correlations=rest)).any():
+        hidden = hidden._replace(sufficient=True)
+        fewest = EdgePosterior(*np.zeros_like(fewest))
+    if hidden.allowed.all():
+        return ModelFree(hidden, fewest, fewest)
+    edges = posterior(low_rank.given(R, hidden.edges[:, hidden.allowed]), data.samples)
+    return ModelFree(hidden, edges, fewest)

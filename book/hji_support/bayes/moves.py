@@ -119,25 +119,47 @@ def drop_hidden_node(fit: Fit) -> Fit:
     return _moved(fit, at=at, sites=sites, prior=fit.prior._replace(hidden=hidden))
 
 
+def rewire(fit: Fit) -> Fit:
+    """Start afresh the node whose edges the data contradict most, in each graph that misses them.
+
+    A node with few edges can stick with wrong ones, since no small change of them helps.
+    """
+    cavities = fit.outcome.cavities
+    chi2 = to_matrices((cavities.mean - fit.outcome.edges.mean) ** 2 / cavities.variance).sum(2)
+    worst = (chi2 == chi2.max(axis=1, keepdims=True)) & fit.missed[:, None]
+    rows, columns = pair_indices(chi2.shape[1])
+    loose = worst[:, rows] | worst[:, columns]
+    faint = np.sqrt(TUNING.trust_region / chi2.shape[1])
+    return _moved(
+        fit,
+        at=fit.at._replace(edges=np.where(loose, faint, fit.at.edges)),
+        sites=Gaussians(
+            mean=np.where(loose, faint, fit.sites.mean),
+            variance=np.where(loose, TUNING.hidden_variance, fit.sites.variance),
+        ),
+        prior=fit.prior._replace(spread=max(fit.prior.spread, TUNING.spread / 2)),
+    )
+
+
 def laggards(fit: Fit) -> Mask:
     """Mark the graphs with more than twice the least misfit."""
     return fit.outcome.misfit > 2 * fit.outcome.misfit.min()
 
 
-def reheat(fit: Fit, borrow: bool) -> Fit:
-    """Free a graph that has stuck, because its own misfit hides the evidence that would mend it.
+def borrow(fit: Fit) -> Fit:
+    """Give the `laggards` the edges of the graph that fits best, and reheat."""
+    best = fit.at.edges[fit.outcome.misfit.argmin()]
+    edges = np.where(laggards(fit)[:, None], best, fit.at.edges)
+    return reheat(_moved(fit, at=fit.at._replace(edges=edges)))
 
-    With `borrow`, the `laggards` first take the edges of the graph that fits best.
-    """
-    edges = fit.at.edges.copy()
-    if borrow:
-        edges[laggards(fit)] = edges[fit.outcome.misfit.argmin()]
+
+def reheat(fit: Fit) -> Fit:
+    """Free a graph that has stuck, because its misfit hides the evidence that would mend it."""
     variance = fit.sites.variance.clip(TUNING.reheat_variance / fit.data.nodes)
     variance[:, pair_count(fit.data.nodes) :] = TUNING.hidden_variance
     birth = np.maximum(fit.prior.birth, first_prior(fit.data.count, fit.data.nodes, 0).birth)
     prior = fit.prior._replace(spread=TUNING.spread, birth=birth)
-    at = fit.at._replace(edges=edges)
-    fit = _moved(fit, at=at, sites=Gaussians(edges, variance), prior=prior, coefficients=None)
+    fit = _moved(fit, sites=Gaussians(fit.at.edges, variance), prior=prior, coefficients=None)
     for _ in range(2 * TUNING.trial_steps):
         fit = step(fit, heat=TUNING.reheating)
     return fit

@@ -1,7 +1,8 @@
 """The search for the stationary model of greatest evidence.
 
 Each round races a grid of starts by successive halving. A winner that beats all earlier winners
-is improved by hill climbing. The search ends once a fit is near the data, or the rounds run out.
+is improved by hill climbing, which never goes back to a model that it has tried.
+The search ends once a fit is near the data, or the rounds run out.
 """
 
 from __future__ import annotations
@@ -10,6 +11,7 @@ import collections
 import dataclasses
 import itertools
 from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -33,9 +35,13 @@ def allowed(shift: str) -> tuple[str, ...]:
     return names[spelling]
 
 
-def most_drivers(nodes: int) -> int:
-    """Return how many drivers so many nodes can tell from edges."""
-    return min(TUNING.most_drivers, nodes // TUNING.nodes_per_driver)
+class Found(NamedTuple):
+    """What a search found."""
+
+    fits: list[Fit]  # The best, and then any that another rounding might have made the best.
+    shares: Array  # Of each fit in their average.
+    leads: bool  # Whether the best has a clear lead in evidence over any monotone filter.
+    sparse: bool  # Whether the partial correlations are.
 
 
 class Search:
@@ -50,30 +56,46 @@ class Search:
         self.bar = bar
         self.rng = np.random.default_rng(0)  # Fixed, so that the same data give the same graphs.
         self.margin = TUNING.margin + TUNING.margin_per_entry * data.count * data.entries
+        self.plateau = TUNING.plateau * self.margin
+        self.clear_lead = TUNING.clear_lead * data.count * data.entries
         self.partial = initialisation.partial_correlations(data)
         self.sparse = self.partial.concentration > TUNING.concentration
         # With fewer nodes a polynomial fits any spectrum, and with fewer samples a null space.
-        self.flexible = TUNING.fewest_terms < data.nodes <= data.samples.max()
+        self.ample = TUNING.fewest_terms < data.nodes <= data.samples.max()
         self.powers = itertools.cycle(TUNING.balance_powers)
         self.climbed: list[Fit] = []
         self.monotone: list[Fit] = []  # The winning starts with such a filter.
         self.tabu: set[Structure] = set()  # What the present climb has tried.
 
-    def best(self) -> Fit:
-        """Return the best fit that can be found."""
-        record = -np.inf
+    def find(self) -> Found:
+        """Climb from each start that sets a record, and again if rounding may steer the best."""
+        records: list[Fit] = []
         for starts in filter(None, map(list, self.rounds())):
+            # Drivers flatter a wrong start, so one with drivers is no mark for later ones.
+            record = max((self.score(f) for f in records if not f.drivers.any()), default=-np.inf)
             winner = self.race(starts, record)
-            if winner.model.filter == "monotone":
-                self.monotone.append(winner)
-            if self.score(winner) > record + self.margin:
-                record = record if winner.drivers.any() else self.score(winner)
+            self.monotone += [] if winner.flexible else [winner]
+            if not records or self.score(winner) > record + self.margin:
+                records.append(winner)
                 self.climbed.append(self.climb(winner))
-        best = self.leader
-        if best.outcome.gap < TUNING.settled:
-            return best
-        calmed = self.run(dataclasses.replace(best, pace=SLOW_PACE), steps=2 * TUNING.steps)
-        return max(calmed, best, key=self.steady_score)
+        fits = [self.leader]
+        if fits[0].flexible and not self.sparse and (fits[0].suspect or not fits[0].explains):
+            start = records[np.argmax(list(map(self.score, self.climbed)))]
+            self.climbed.append(self.climb(self.run(moves.reheat(start))))
+            least = self.score(self.leader) - self.clear_lead
+            fits = [fit for fit in self.climbed if self.score(fit) >= least]
+            fits.sort(key=self.score, reverse=True)
+        scores = np.array(list(map(self.score, fits)))
+        odds = np.exp((scores - scores[0]) / self.plateau)
+        fits[0] = self.calmed(fits[0])
+        return Found(fits, odds / odds.sum(), self.leads(fits[0]), self.sparse)
+
+    def calmed(self, fit: Fit) -> Fit:
+        """Go on with shorter steps, if a fit's edges still move."""
+        if fit.outcome.gap < TUNING.settled:
+            return fit
+        slower = self.run(dataclasses.replace(fit, pace=SLOW_PACE), steps=2 * TUNING.steps)
+        return max(slower, fit, key=self.steady_score)
 
     @property
     def leader(self) -> Fit:
@@ -86,11 +108,12 @@ class Search:
         A fit that misses the data has none if the partial correlations are sparse, since then no
         filter fits.
         """
-        if fit.model.filter == "monotone" or (self.sparse and not fit.explains):
+        if not fit.flexible or (self.sparse and not fit.explains):
             return False
-        target = self.score(fit) - TUNING.clear_lead * self.data.count * self.data.entries
+        target = self.score(fit) - self.clear_lead
         starts = self.monotone_starts(self.partial.edges, (fit.model.shift,))
-        return all(self.score(rival) < target for rival in self.monotone or [self.race(starts, target)])
+        rivals = self.monotone or [self.race(starts, target)]
+        return max(map(self.score, rivals)) < target
 
     def score(self, fit: Fit) -> float:
         """Return a model's log posterior. Its prior falls by two margins with each hidden node."""
@@ -106,7 +129,7 @@ class Search:
 
     def hopeless(self, fit: Fit, target: float) -> bool:
         """Say whether a fit would miss this score, even if it kept its pace for some steps."""
-        hope = TUNING.horizon * abs(fit.gain) + TUNING.plateau * self.margin
+        hope = TUNING.horizon * abs(fit.gain) + self.plateau
         return self.score(fit) + (0 if self.settled(fit) else hope) < target
 
     def run(self, fit: Fit, target: float = -np.inf, steps: int = TUNING.steps) -> Fit:
@@ -133,16 +156,17 @@ class Search:
             fits = hopeful
         return self.run(fits[0], target)
 
-    def challenge(self, fit: Fit, neighbours: Iterable[Fit]) -> Fit:
+    def challenge(self, fit: Fit, neighbours: Iterable[Fit], patient: bool = False) -> Fit:
         """Race the neighbours that this climb has not tried. With none, return the fit."""
         fresh = {other.structure: other for other in neighbours if other.structure not in self.tabu}
         self.tabu.update(fresh)
-        return self.race(fresh.values(), self.score(fit)) if fresh else fit
+        target = -np.inf if patient else self.score(fit)
+        return self.race(fresh.values(), target) if fresh else fit
 
     def climb(self, fit: Fit) -> Fit:
         """Repeat each kind of move in turn while it gains the margin, until none does."""
         self.tabu = {fit.structure}
-        kinds = collections.deque([self.grow, self.reheat, self.switch, self.drive, self.shrink])
+        kinds = collections.deque([self.grow, self.restart, self.switch, self.drive, self.shrink])
         failures = 0
         while failures < len(kinds):
             neighbour = kinds[0](fit)
@@ -163,7 +187,7 @@ class Search:
         the grid of strictness is gone through once. Otherwise it is again, with gains.
         """
         passes = [False] if self.sparse else [False, True]
-        grid = itertools.product(passes, TUNING.strictness) if self.flexible else ()
+        grid = itertools.product(passes, TUNING.strictness) if self.ample else ()
         rounds = list(itertools.starmap(self.polynomial_starts, grid))
         monotone = self.monotone_starts(self.partial.edges, self.shifts)
         rounds.insert(0 if self.sparse else 1, monotone)
@@ -189,7 +213,7 @@ class Search:
         """
         count = max(self.hidden.allowed.sum(), 1)
         hinted = len(self.hidden.evidence) or self.leader.model.gains or not self.leader.explains
-        if hinted and most_drivers(self.data.nodes):
+        if hinted and low_rank.most_drivers(self.data):
             R = low_rank.given(model_free.regularised(self.data, 0), self.hidden.edges[:, :count])
             rest = dataclasses.replace(self.data, correlations=R)
             edges = initialisation.partial_correlations(rest).edges
@@ -210,7 +234,7 @@ class Search:
     def exact_starts(self) -> Iterator[Fit]:
         """Yield the fit from the graphs that exact covariances fix, if they do."""
         data = self.data
-        exact = data.samples.min() >= EXACT_SAMPLES and "adjacency" in self.shifts and self.flexible
+        exact = data.samples.min() >= EXACT_SAMPLES and "adjacency" in self.shifts and self.ample
         if exact and (edges := initialisation.templates(data)) is not None:
             yield moves.begin(data, Model("adjacency", "arbitrary"), edges, -data.log_deviations)
 
@@ -219,18 +243,13 @@ class Search:
     def grow(self, fit: Fit) -> Fit:
         """Add a hidden node. They stay fewer than half of the observed ones."""
         room = fit.hidden < min(TUNING.most_hidden, (self.data.nodes - 1) // 2)
-        if not room:
-            return fit
-        grown = moves.add_hidden_node(fit)
-        if grown.structure in self.tabu:
-            return fit
-        self.tabu.add(grown.structure)
-        return self.run(grown, self.score(fit) if fit.near else -np.inf)
+        # Far from the data, a new node can lie idle for some steps and then gain much.
+        return self.challenge(fit, [moves.add_hidden_node(fit)] if room else [], not fit.near)
 
     def drive(self, fit: Fit) -> Fit:
         """Add a driver to a fit that misses the data."""
-        wanted = fit.drivers.max() < most_drivers(self.data.nodes) and not fit.explains
-        return self.challenge(fit, [moves.add_driver(fit)]) if wanted else fit
+        wanted = fit.drivers.max() < low_rank.most_drivers(self.data) and not fit.explains
+        return self.challenge(fit, [moves.add_driver(fit)] if wanted else [])
 
     def shrink(self, fit: Fit) -> Fit:
         """Drop a hidden node, or a driver from one graph or from all."""
@@ -239,28 +258,28 @@ class Search:
             fewer += [moves.drop_driver(fit, everywhere) for everywhere in (True, False)]
         return self.challenge(fit, fewer)
 
-    def reheat(self, fit: Fit) -> Fit:
-        """Restart a flexible filter from its own edges, and then from those of its best graph."""
-        for borrow in (False, True):
-            applies = moves.laggards(fit).any() or not borrow
-            if applies and fit.model.filter != "monotone" and not fit.explains:
-                fit = max(fit, self.run(moves.reheat(fit, borrow), self.score(fit)), key=self.score)
+    def restart(self, fit: Fit) -> Fit:
+        """Restart a flexible filter that misses the data, ever more widely, until it gains."""
+        if not fit.flexible or fit.explains:
+            return fit
+        restarts = [moves.rewire, moves.reheat] + [moves.borrow] * bool(moves.laggards(fit).any())
+        for move in restarts:
+            restarted = self.run(move(fit), self.score(fit))
+            if self.score(restarted) > self.score(fit) + self.margin:
+                return restarted
         return fit
 
     def switch(self, fit: Fit) -> Fit:
         """Race the untried models that differ from this one in the shift, filter or gains.
 
-        A fit that explains the data only tries other shifts, without gains, and only if it has
-        something that could be making up for a wrong one: gains, a diagonal or uneven weights.
+        A fit that explains the data only tries other shifts, without gains, and only if `suspect`.
         """
         model = fit.model
         models = [model._replace(shift=shift) for shift in self.shifts]
         if fit.explains:
-            uneven = fit.prior.spread > TUNING.spread / 2
-            suspect = model.gains or model.shift == "precision" or uneven
-            models = [other._replace(gains=False) for other in models if suspect]
+            models = [other._replace(gains=False) for other in models if fit.suspect]
         else:
-            models += [model._replace(filter=family) for family in FILTERS if self.flexible]
+            models += [model._replace(filter=family) for family in FILTERS if self.ample]
             models += [model._replace(gains=not model.gains)]
         tried = {structure.model for structure in self.tabu}
         models = [other for other in models if other not in tried]

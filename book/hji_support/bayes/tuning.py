@@ -72,11 +72,8 @@ class Tuning:
 
     # Its hidden nodes.
     hidden_ridge: float = 0.05  # Less than `ridge`, since a ridge blurs a part of low rank.
-    tree_degree: float = (
-        2.0  # Beside a hidden node, the graph is expected to be as sparse as a tree.
-    )
+    tree_degree: float = 2.0  # Beside a hidden node, we expect a graph as sparse as a tree.
     strong_evidence: float = 2.3  # Odds of ten to one, which Jeffreys calls strong.
-    driver_evidence: float = 1.0  # For each node: what the best of chance would gain.
     hub_cosine: float = 0.6  # Between edges and correlations. Hubs give about 0.75, drivers 0.4.
 
     # The choice between the two.

@@ -68,8 +68,13 @@ def of_fit(fit: Fit) -> HiddenNodes:
 
 
 def of_low_rank(hidden: Hidden) -> HiddenNodes:
-    """Return the nodes that each driver drives, and each hub's neighbours."""
-    edges = _without_faint(np.where(hidden.drivers[:, None], hidden.loadings, hidden.edges))
+    """Return the nodes that each driver drives, and each hub's neighbours.
+
+    A correlation reaches beyond a hub's neighbours, and a partial correlation slights those that
+    resemble each other. Their product is Pratt's measure of relative importance.
+    """
+    importance = np.sqrt((hidden.edges * hidden.loadings).clip(0))
+    edges = _without_faint(np.where(hidden.drivers[:, None], hidden.loadings, importance))
     chances = 1 / (1 + np.exp(-hidden.evidence))
     kinds = np.where(hidden.allowed, "", POSSIBLE) + np.where(hidden.drivers, "driver", "hub")
     scores = (chances[:, None] * edges.any(axis=0)).max(axis=0, initial=0)

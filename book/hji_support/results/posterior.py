@@ -28,7 +28,6 @@ from hji_support.utils.linalg import (
 from hji_support.utils.types import Array, Mask
 
 CONVERGED = 0.1  # A last step that moves the edges by under this share changes few of them.
-LARGE_MISFIT = 5.0  # A search that ends in the right graphs seldom leaves more.
 FIT_RIDGE = 0.05  # Times the typical eigenvalue, so that `fit` ignores nearly empty directions.
 NEAR_PRECISION = -0.75  # Below this power, gains and an adjacency make a precision matrix.
 FEW_NEGATIVE = 0.05  # With no more than this share of one sign, a graph is taken as unsigned.
@@ -194,20 +193,11 @@ def _stationary_settings(fit: Fit | None, weight: float, chosen: bool) -> Settin
     }
 
 
-def stopped_short(settings: Settings) -> bool:
-    """Say whether the edges rest on a stationary fit that rounding could have led elsewhere.
-
-    A fit with a monotone filter is not counted, since its starts are not random.
-    """
-    flexible = settings.get("filter") in ("polynomial", "arbitrary")
-    return flexible and settings["stationary_weight"] > 0 and settings["misfit"] > LARGE_MISFIT
-
-
 class Findings(NamedTuple):
     """What was found in the tables that show dependence, in the order of their statistics."""
 
     edges: EdgePosterior
-    cautious: EdgePosterior  # The same, for finding differences.
+    checks: list[EdgePosterior]  # A difference is no surer than in any of these.
     hidden: HiddenNodes
     fit: Fit | None  # The stationary one,
     weight: float  # and its weight in the edges.
@@ -218,7 +208,7 @@ def nothing(nodes: int) -> Findings:
     pairs = np.zeros((0, pair_count(nodes)))
     edges = EdgePosterior(pairs, pairs, pairs)
     hidden = HiddenNodes(np.zeros((0, 0, nodes)), np.zeros(nodes), ())
-    return Findings(edges, edges, hidden, None, 1.0)
+    return Findings(edges, [edges], hidden, None, 1.0)
 
 
 def _lifting(C: Array, weights: Array, hidden_scores: Array) -> Array:
@@ -254,7 +244,7 @@ def refined_result(study: Study, found: Findings, chosen: bool) -> Result:
 
     weights = restored(found.edges.weights)
     probability = corrected(found.edges).edge
-    change = corrected(found.cautious).change
+    change = np.min([corrected(edges).change for edges in found.checks], axis=0)
     graphs = unit_peak(abs(weights) * seen)
     hidden_scores = found.hidden.scores[order.nodes]
     hidden_edges = padded(found.hidden.edges)[order.graphs][:, :, order.nodes]
@@ -285,7 +275,7 @@ def refined_result(study: Study, found: Findings, chosen: bool) -> Result:
         signs=(np.sign(weights) * seen * (probability > LIKELY)).astype(np.int8),
         probability=probability,
         hidden_edges=hidden_edges * seen.any(axis=1, keepdims=True),
-        _change=change.clip(max=LIKELY if stopped_short(settings) else 1),
+        _change=change,
         _correlations=np.array([measured, modelled]) if fit or found.weight else None,
     )
 
