@@ -30,8 +30,9 @@ def stationary_weight(found: Found, rival: EdgePosterior) -> float:
         return 0.0  # So few samples cannot test the fit.
     sure = (rival.positive + rival.negative > TUNING.sure) * 1.0
     agrees = np.vdot(present, sure) > TUNING.agreement * sure.sum()
-    if found.sparse and not fit.near and not agrees:
-        return 0.0  # The fit misses the data, and edges that are plain to see.
+    excused = fit.near and not fit.flexible  # A flexible filter comes near to almost anything.
+    if found.sparse and not (agrees or excused):
+        return 0.0  # The fit misses edges that are plain to see.
     # The prior needs weights that stand clear of zero, and do not shade into no edge.
     return float(np.interp(fit.prior.spread, TUNING.clear_spreads, [1, 0]))
 
