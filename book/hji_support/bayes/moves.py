@@ -84,11 +84,11 @@ def _unexplained(fit: Fit) -> Array:
     return leading * np.copysign(1, (leading**3).sum())
 
 
-def add_hidden_node(fit: Fit) -> Fit:
-    """Add a node with edges along what the fit leaves, and faint ones to all, with wide sites."""
+def add_hidden_node(fit: Fit, guided: bool) -> Fit:
+    """Add a node with faint edges to all and, if `guided`, strong ones along what is left."""
     nodes = fit.data.nodes + fit.hidden
     weight = np.full(nodes, np.sqrt(TUNING.trust_region / nodes))
-    if not fit.explains:  # Or else what it leaves is noise.
+    if guided:
         weight[: fit.data.nodes] += np.sqrt(TUNING.degree) * _unexplained(fit)
 
     def extend(pairs: Array, values: Array | float) -> Array:

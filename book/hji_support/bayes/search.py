@@ -156,12 +156,19 @@ class Search:
             fits = hopeful
         return self.run(fits[0], target)
 
-    def challenge(self, fit: Fit, neighbours: Iterable[Fit], patient: bool = False) -> Fit:
+    def challenge(self, fit: Fit, neighbours: Iterable[Fit]) -> Fit:
         """Race the neighbours that this climb has not tried. With none, return the fit."""
         fresh = {other.structure: other for other in neighbours if other.structure not in self.tabu}
         self.tabu.update(fresh)
-        target = -np.inf if patient else self.score(fit)
-        return self.race(fresh.values(), target) if fresh else fit
+        return self.race(fresh.values(), self.score(fit)) if fresh else fit
+
+    def first_better(self, fit: Fit, tries: Iterable[Fit], target: float) -> Fit:
+        """Run the tries in turn, and return the first that gains the margin, or else the fit."""
+        for other in tries:
+            other = self.run(other, target)
+            if self.score(other) > self.score(fit) + self.margin:
+                return other
+        return fit
 
     def climb(self, fit: Fit) -> Fit:
         """Repeat each kind of move in turn while it gains the margin, until none does."""
@@ -211,10 +218,10 @@ class Search:
 
         A driver of all nodes hardly shows in the partial correlations, and passes for gains.
         """
-        count = max(self.hidden.allowed.sum(), 1)
+        count = max(len(self.hidden.evidence), 1)
         hinted = len(self.hidden.evidence) or self.leader.model.gains or not self.leader.explains
         if hinted and low_rank.most_drivers(self.data):
-            R = low_rank.given(model_free.regularised(self.data, 0), self.hidden.edges[:, :count])
+            R = low_rank.given(model_free.regularised(self.data, 0), self.hidden.edges)
             rest = dataclasses.replace(self.data, correlations=R)
             edges = initialisation.partial_correlations(rest).edges
             yield from self.monotone_starts(edges, self.shifts, count)
@@ -242,9 +249,15 @@ class Search:
 
     def grow(self, fit: Fit) -> Fit:
         """Add a hidden node. They stay fewer than half of the observed ones."""
-        room = fit.hidden < min(TUNING.most_hidden, (self.data.nodes - 1) // 2)
+        grown = fit.structure._replace(hidden=fit.hidden + 1)
+        if grown in self.tabu or grown.hidden > min(TUNING.most_hidden, (self.data.nodes - 1) // 2):
+            return fit
+        self.tabu.add(grown)
+        # What a fit leaves is the better guide under a flexible filter, unless it is only noise.
+        guides = [False] if fit.explains else [fit.flexible, not fit.flexible]
         # Far from the data, a new node can lie idle for some steps and then gain much.
-        return self.challenge(fit, [moves.add_hidden_node(fit)] if room else [], not fit.near)
+        target = self.score(fit) if fit.near else -np.inf
+        return self.first_better(fit, (moves.add_hidden_node(fit, g) for g in guides), target)
 
     def drive(self, fit: Fit) -> Fit:
         """Add a driver to a fit that misses the data."""
@@ -263,11 +276,7 @@ class Search:
         if not fit.flexible or fit.explains:
             return fit
         restarts = [moves.rewire, moves.reheat] + [moves.borrow] * bool(moves.laggards(fit).any())
-        for move in restarts:
-            restarted = self.run(move(fit), self.score(fit))
-            if self.score(restarted) > self.score(fit) + self.margin:
-                return restarted
-        return fit
+        return self.first_better(fit, (move(fit) for move in restarts), self.score(fit))
 
     def switch(self, fit: Fit) -> Fit:
         """Race the untried models that differ from this one in the shift, filter or gains.
