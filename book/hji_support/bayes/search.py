@@ -112,7 +112,7 @@ class Search:
             return False
         target = self.score(fit) - self.clear_lead
         starts = self.monotone_starts(self.partial.edges, (fit.model.shift,))
-        rivals = self.monotone or [self.race(starts, target)]
+        rivals = [self.run(rival, target) for rival in self.monotone] or [self.race(starts, target)]
         return max(map(self.score, rivals)) < target
 
     def score(self, fit: Fit) -> float:
@@ -135,12 +135,13 @@ class Search:
     def run(self, fit: Fit, target: float = -np.inf, steps: int = TUNING.steps) -> Fit:
         """Step until a fit settles, and return it. If it is hopeless or slow, return its best."""
         seen: list[Fit] = []
+        merit = self.steady_score if steps > TUNING.trial_steps else self.score  # Trials all move.
         while not self.settled(fit):
             fit = step(fit)
             seen.append(fit)
             self.bar.update()
             if self.hopeless(fit, target) or len(seen) == steps:
-                return max(reversed(seen), key=self.steady_score)
+                return max(reversed(seen), key=merit)
         return fit
 
     def race(self, entrants: Iterable[Fit], target: float) -> Fit:

@@ -64,8 +64,8 @@ class Design:
 
     def means(self, X: NDArray[Any]) -> Array:
         """Return, for each row, the mean of its level."""
-        if len(self.sizes) == 1:
-            return np.broadcast_to(X.mean(axis=0), X.shape)
+        if len(self.sizes) == 1:  # In one layout, since that sets the order of the additions.
+            return np.broadcast_to(np.ascontiguousarray(X).mean(axis=0), X.shape)
         sums = np.empty((len(self.sizes), X.shape[1]))
         for i, column in enumerate(X.T):
             sums[:, i] = np.bincount(self.levels, column)
