@@ -65,7 +65,7 @@ class Design:
     def means(self, X: NDArray[Any]) -> Array:
         """Return, for each row, the mean of its level."""
         if len(self.sizes) == 1:  # In one layout, since that sets the order of the additions.
-            return np.broadcast_to(np.ascontiguousarray(X).mean(axis=0), X.shape)
+            return np.tile(np.ascontiguousarray(X, float).mean(axis=0), (len(X), 1))
         sums = np.empty((len(self.sizes), X.shape[1]))
         for i, column in enumerate(X.T):
             sums[:, i] = np.bincount(self.levels, column)
@@ -80,7 +80,7 @@ class Design:
         """Put in each gap the mean of its node in its level, or else in the whole table."""
         gaps = np.isnan(X)
         if not gaps.any():
-            return X.astype(float)
+            return X.astype(float, order="C")
         shares = self.means(~gaps)
         means = self.means(np.nan_to_num(X)) / (shares + TINY)
         return np.where(gaps, np.where(shares > 0, means, np.nanmean(X, axis=0)), X)
