@@ -81,3 +81,16 @@ def test_with_no_model_a_hub_leads_to_its_neighbours():
     fit = hji.infer(covariances=[C], n_samples=5000, shift="none")
     assert fit.settings["hidden_kinds"][0].endswith("hub")
     assert np.array_equal(fit.hidden_edges[0, 0] > 0, FED)
+
+
+def test_with_no_model_a_possible_hidden_node_in_one_condition_is_no_difference():
+    chain = np.eye(NODES + 1, k=1) + np.eye(NODES + 1, k=-1)
+    chain[-1] = chain[:, -1] = 0
+    starred = chain.copy()
+    starred[-1, :-1:4] = starred[:-1:4, -1] = 10
+    C = [np.linalg.inv(np.diag(A.sum(axis=1) + 0.3) - A) for A in (starred, chain)]
+    C = hji.sample_covariance(hji.observed_block(C, [NODES]), 5000, seed=0)
+    fit = hji.infer(covariances=C, n_samples=5000, shift="none")
+    assert fit.settings["hidden_kinds"] == ("possible hub",)
+    assert np.array_equal(np.flatnonzero(fit.hidden_edges[0, 0]), range(0, NODES, 4))
+    assert fit.differences().empty

@@ -1,8 +1,8 @@
 """The search for the stationary model of greatest evidence.
 
-Each round races a grid of starts by successive halving. A winner that beats all earlier winners
-is improved by hill climbing, which never goes back to a model that it has tried.
-The search ends once a fit is near the data, or the rounds run out.
+Each round races a grid of starts. A winner that beats all earlier winners is improved by hill
+climbing, which never goes back to a model that it has tried. The search ends once a fit is near
+the data, or the rounds run out.
 """
 
 from __future__ import annotations
@@ -16,9 +16,10 @@ from typing import NamedTuple
 import numpy as np
 
 from hji_support.bayes import initialisation, low_rank, model_free, moves
-from hji_support.bayes.expectation_propagation import SLOW_PACE, Fit, Structure, step
+from hji_support.bayes.expectation_propagation import Fit, Structure
 from hji_support.bayes.low_rank import Hidden
 from hji_support.bayes.model import SHIFTS, Model
+from hji_support.bayes.racing import NO_TARGET, Racing
 from hji_support.bayes.spectral_response import FILTERS
 from hji_support.bayes.tuning import TUNING
 from hji_support.covariance.statistics import EXACT_SAMPLES, SufficientStatistics
@@ -44,19 +45,16 @@ class Found(NamedTuple):
     sparse: bool  # Whether the partial correlations are.
 
 
-class Search:
+class Search(Racing):
     """Looks for the best model among those with one of the allowed `shifts`."""
 
     def __init__(
         self, data: SufficientStatistics, hidden: Hidden, shifts: tuple[str, ...], bar: ProgressBar
     ) -> None:
+        super().__init__(data, bar)
         self.hidden = hidden
-        self.data = data
         self.shifts = shifts
-        self.bar = bar
         self.rng = np.random.default_rng(0)  # Fixed, so that the same data give the same graphs.
-        self.margin = TUNING.margin + TUNING.margin_per_entry * data.count * data.entries
-        self.plateau = TUNING.plateau * self.margin
         self.clear_lead = TUNING.clear_lead * data.count * data.entries
         self.partial = initialisation.partial_correlations(data)
         self.sparse = self.partial.concentration > TUNING.concentration
@@ -72,9 +70,11 @@ class Search:
         records: list[Fit] = []
         for starts in filter(None, map(list, self.rounds())):
             # Drivers flatter a wrong start, so one with drivers is no mark for later ones.
-            record = max((self.score(f) for f in records if not f.drivers.any()), default=-np.inf)
+            undriven = [fit for fit in records if not fit.drivers.any()]
+            record = max(map(self.score, undriven), default=NO_TARGET)
             winner = self.race(starts, record)
-            self.monotone += [] if winner.flexible else [winner]
+            if not winner.flexible:
+                self.monotone.append(winner)
             if not records or self.score(winner) > record + self.margin:
                 records.append(winner)
                 self.climbed.append(self.climb(winner))
@@ -89,13 +89,6 @@ class Search:
         odds = np.exp((scores - scores[0]) / self.plateau)
         fits[0] = self.calmed(fits[0])
         return Found(fits, odds / odds.sum(), self.leads(fits[0]), self.sparse)
-
-    def calmed(self, fit: Fit) -> Fit:
-        """Go on with shorter steps, if a fit's edges still move."""
-        if fit.outcome.gap < TUNING.settled:
-            return fit
-        slower = self.run(dataclasses.replace(fit, pace=SLOW_PACE), steps=2 * TUNING.steps)
-        return max(slower, fit, key=self.steady_score)
 
     @property
     def leader(self) -> Fit:
@@ -114,48 +107,6 @@ class Search:
         starts = self.monotone_starts(self.partial.edges, (fit.model.shift,))
         rivals = [self.run(rival, target) for rival in self.monotone] or [self.race(starts, target)]
         return max(map(self.score, rivals)) < target
-
-    def score(self, fit: Fit) -> float:
-        """Return a model's log posterior. Its prior falls by two margins with each hidden node."""
-        return float(fit.outcome.evidence - 2 * self.margin * (fit.hidden + fit.drivers.max()))
-
-    def steady_score(self, fit: Fit) -> float:
-        """Return the score, less a margin for each time that the edges overshoot `settled`."""
-        return self.score(fit) - self.margin * fit.outcome.gap / TUNING.settled
-
-    def settled(self, fit: Fit) -> bool:
-        """Say whether a fit's evidence and edges have stopped moving."""
-        return abs(fit.gain) < self.margin / 4 and fit.outcome.gap < TUNING.settled
-
-    def hopeless(self, fit: Fit, target: float) -> bool:
-        """Say whether a fit would miss this score, even if it kept its pace for some steps."""
-        hope = TUNING.horizon * abs(fit.gain) + self.plateau
-        return self.score(fit) + (0 if self.settled(fit) else hope) < target
-
-    def run(self, fit: Fit, target: float = -np.inf, steps: int = TUNING.steps) -> Fit:
-        """Step until a fit settles, and return it. If it is hopeless or slow, return its best."""
-        seen: list[Fit] = []
-        merit = self.steady_score if steps > TUNING.trial_steps else self.score  # Trials all move.
-        while not self.settled(fit):
-            fit = step(fit)
-            seen.append(fit)
-            self.bar.update()
-            if self.hopeless(fit, target) or len(seen) == steps:
-                return max(reversed(seen), key=merit)
-        return fit
-
-    def race(self, entrants: Iterable[Fit], target: float) -> Fit:
-        """Run all fits for a few steps and keep the better half, until one is left to finish."""
-        fits = list(entrants)
-        while len(fits) > 1:
-            fits = [self.run(fit, target, TUNING.trial_steps) for fit in fits]
-            fits.sort(key=self.score, reverse=True)
-            bar = max(target, self.score(fits[0]))
-            hopeful = [fit for fit in fits[: len(fits) // 2] if not self.hopeless(fit, bar)]
-            if not hopeful:
-                return fits[0]
-            fits = hopeful
-        return self.run(fits[0], target)
 
     def challenge(self, fit: Fit, neighbours: Iterable[Fit]) -> Fit:
         """Race the neighbours that this climb has not tried. With none, return the fit."""
@@ -257,7 +208,7 @@ class Search:
         # What a fit leaves is the better guide under a flexible filter, unless it is only noise.
         guides = [False] if fit.explains else [fit.flexible, not fit.flexible]
         # Far from the data, a new node can lie idle for some steps and then gain much.
-        target = self.score(fit) if fit.near else -np.inf
+        target = self.score(fit) if fit.near else NO_TARGET
         return self.first_better(fit, (moves.add_hidden_node(fit, g) for g in guides), target)
 
     def drive(self, fit: Fit) -> Fit:
@@ -276,7 +227,9 @@ class Search:
         """Restart a flexible filter that misses the data, ever more widely, until it gains."""
         if not fit.flexible or fit.explains:
             return fit
-        restarts = [moves.rewire, moves.reheat] + [moves.borrow] * bool(moves.laggards(fit).any())
+        restarts = [moves.rewire, moves.reheat]
+        if moves.laggards(fit).any():
+            restarts.append(moves.borrow)
         return self.first_better(fit, (move(fit) for move in restarts), self.score(fit))
 
     def switch(self, fit: Fit) -> Fit:

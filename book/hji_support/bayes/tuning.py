@@ -77,7 +77,7 @@ class Tuning:
     hub_cosine: float = 0.6  # Between edges and correlations. Hubs give about 0.75, drivers 0.4.
 
     # The choice between the two.
-    sure: float = 0.9  # A fit that misses the data must hold the model-free edges this likely,
+    sure: float = 0.9  # A doubtful fit must hold the model-free edges this likely,
     agreement: float = 0.95  # or at least this share of them.
     clear_spreads: tuple[float, float] = (0.33, 0.45)  # The fit's weight falls from 1 to 0.
     clear_lead: float = 0.7  # For each entry. Polynomial filters give 1 to 3, measured signals 0.3.

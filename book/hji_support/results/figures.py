@@ -173,8 +173,8 @@ def plot_fit(result: Result) -> plt.Figure:
     """Return the figure of `Result.plot_fit`."""
     if result._correlations is None:
         raise ValueError(
-            "This result holds no fitted correlations, as after `solve`. "
-            "Fit with `infer` and its defaults."
+            "This result holds no fitted correlations, since no stationary model was fitted. "
+            "`infer` fits one by default, unless hidden nodes explain all the dependence."
         )
     i, j = np.triu_indices(len(result.nodes), 1)
     measured, fitted = result._correlations[:, :, i, j]

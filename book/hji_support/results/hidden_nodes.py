@@ -71,7 +71,7 @@ def of_low_rank(hidden: Hidden) -> HiddenNodes:
     """Return the nodes that each driver drives, and each hub's neighbours.
 
     A correlation reaches beyond a hub's neighbours, and a partial correlation slights those that
-    resemble each other. Their product is Pratt's measure of relative importance.
+    resemble each other. Their product is akin to Pratt's measure of relative importance.
     """
     importance = np.sqrt((hidden.edges * hidden.loadings).clip(0))
     edges = _without_faint(np.where(hidden.drivers[:, None], hidden.loadings, importance))

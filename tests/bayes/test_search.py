@@ -1,0 +1,108 @@
+"""The search: where its steps go, and which of its fits are reported."""
+
+import dataclasses
+
+import numpy as np
+import pytest
+
+import hji_core as hji
+from hji_support.bayes import averaging, moves, racing, search
+from hji_support.bayes.model import EdgePosterior, Model
+from hji_support.covariance.cleaning import Cleaned
+from hji_support.covariance.statistics import sufficient_statistics
+from hji_support.utils.linalg import to_matrices, to_pairs
+from hji_support.utils.progress import progress
+
+pytestmark = pytest.mark.filterwarnings("ignore::hji_core.DataWarning")
+
+SAMPLES = 3000
+GRAPHS = hji.related_graphs(hji.erdos_renyi(14, 0.25, seed=0), rewirings=2, seed=0)
+C = hji.sample_covariance(hji.polynomial_covariance(GRAPHS, [1, 0.5, 0.3]), SAMPLES, seed=0)
+DATA, ORDER = sufficient_statistics([Cleaned(C_k, SAMPLES) for C_k in C], standardize=False)
+NODES = ORDER.nodes.argsort()
+TRUTH = GRAPHS[np.ix_(ORDER.graphs.argsort(), NODES, NODES)]
+
+
+@pytest.fixture
+def races():
+    with progress("test") as bar:
+        yield racing.Racing(DATA, bar)
+
+
+def start(graphs):
+    model = Model("adjacency", "polynomial")
+    return moves.begin(DATA, model, to_pairs(graphs), -DATA.log_deviations)
+
+
+def found(fit):
+    return to_matrices(fit.outcome.edges.present) > 0.5
+
+
+def test_a_hopeless_fit_is_dropped_early(races):
+    wrong = start(TRUTH[:, ::-1, ::-1])
+    target = races.score(races.run(start(TRUTH)))
+    assert races.run(wrong, target).steps < races.run(wrong).steps / 2
+
+
+def test_a_race_is_won_by_the_true_graphs_wherever_they_stand(races):
+    for place in range(3):
+        starts = [start(np.roll(TRUTH, k - place, axis=(1, 2))) for k in range(3)]
+        assert np.array_equal(found(races.race(starts, racing.NO_TARGET)), TRUTH > 0)
+
+
+def test_a_fit_that_blows_up_while_it_is_calmed_is_not_reported(races):
+    good = races.run(start(TRUTH))
+    shaky = good.outcome._replace(gap=0.05)
+    lost = dataclasses.replace(start(TRUTH[:, ::-1, ::-1]), last=shaky)
+    assert np.array_equal(found(races.calmed(lost)), TRUTH > 0)
+
+
+def test_rewiring_frees_the_node_with_wrong_edges_and_no_other(races):
+    good = races.run(start(TRUTH))
+    edges = to_matrices(good.at.edges)
+    edges[1, 3] = edges[1, :, 3] = 0
+    stuck = racing.step(dataclasses.replace(good, at=good.at._replace(edges=to_pairs(edges))))
+    stuck = dataclasses.replace(stuck, last=stuck.outcome._replace(edges=good.outcome.edges))
+    moved = to_matrices(moves.rewire(stuck).at.edges != stuck.at.edges)
+    assert not moved[[0, 2]].any()
+    assert np.flatnonzero(moved[1].sum(axis=1) > 1).tolist() == [3]
+
+
+def test_a_climb_does_not_undo_the_move_that_it_has_just_made(monkeypatch):
+    counts = []
+    step = racing.step
+    monkeypatch.setattr(racing, "step", lambda fit: counts.append(fit.hidden) or step(fit))
+    with progress("test") as bar:
+        searching = search.Search(DATA, None, ("adjacency",), bar)
+        searching.tabu = {start(TRUTH).structure}
+        grown = searching.run(moves.add_hidden_node(searching.run(start(TRUTH)), guided=False))
+        counts.clear()
+        assert searching.shrink(grown) is grown and not counts
+        searching.tabu = set()
+        assert searching.shrink(grown).hidden == 0 and counts
+
+
+def test_a_mixture_is_the_weighted_mean_of_the_probabilities():
+    rng = np.random.default_rng(0)
+    chances = rng.random((3, 2, 10))
+    parts = [EdgePosterior(chance, chance, 0 * chance) for chance in chances]
+    shares = np.array([0.4, 0.35, 0.25])
+    expected = np.average(chances, axis=0, weights=shares)
+    assert averaging.mixture(parts, shares).positive == pytest.approx(expected)
+
+
+def test_a_difference_that_another_good_fit_lacks_is_not_listed(monkeypatch):
+    assert len(hji.infer(covariances=C, n_samples=SAMPLES).differences()) > 2
+    find = search.Search.find
+
+    def with_a_rival(self):
+        result = find(self)
+        best = result.fits[0]
+        edges = best.outcome.edges
+        alike = edges._replace(present=edges.present[[0, 0, 0]])
+        rival = dataclasses.replace(best, last=best.outcome._replace(edges=alike))
+        return result._replace(fits=[best, rival], shares=np.array([0.99, 0.01]))
+
+    monkeypatch.setattr(search.Search, "find", with_a_rival)
+    fit = hji.infer(covariances=C, n_samples=SAMPLES)
+    assert fit.differences().empty and hji.graph_error(GRAPHS, fit.graphs) < 0.01
