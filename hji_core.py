@@ -556,7 +556,7 @@ def _refined(data: SufficientStatistics, shifts: tuple[str, ...]) -> posterior.F
     checks = [averaging.average(first, second, cautious) for first, second in pairs]
     if weight > 0:
         reported = hidden_nodes.of_fit(found.fits[0])
-    return posterior.Findings(edges, checks, reported, found.fits[0], weight)
+    return posterior.Findings(edges, checks, reported, found.fits[0], weight, found.doubtful)
 
 
 def _cleaned(tables: Tables, independent: bool) -> list[Cleaned]:

@@ -87,8 +87,8 @@ def test_with_no_model_a_possible_hidden_node_in_one_condition_is_no_difference(
     chain = np.eye(NODES + 1, k=1) + np.eye(NODES + 1, k=-1)
     chain[-1] = chain[:, -1] = 0
     starred = chain.copy()
-    starred[-1, :-1:4] = starred[:-1:4, -1] = 10
-    C = [np.linalg.inv(np.diag(A.sum(axis=1) + 0.3) - A) for A in (starred, chain)]
+    starred[-1, :-1:4] = starred[:-1:4, -1] = 5
+    C = [np.linalg.inv(np.diag(A.sum(axis=1) + 1) - A) for A in (starred, chain)]
     C = hji.sample_covariance(hji.observed_block(C, [NODES]), 5000, seed=0)
     fit = hji.infer(covariances=C, n_samples=5000, shift="none")
     assert fit.settings["hidden_kinds"] == ("possible hub",)

@@ -68,18 +68,11 @@ def test_rewiring_frees_the_node_with_wrong_edges_and_no_other(races):
     assert np.flatnonzero(moved[1].sum(axis=1) > 1).tolist() == [3]
 
 
-def test_a_climb_does_not_undo_the_move_that_it_has_just_made(monkeypatch):
-    counts = []
-    step = racing.step
-    monkeypatch.setattr(racing, "step", lambda fit: counts.append(fit.hidden) or step(fit))
+def test_a_climb_drops_a_hidden_node_that_is_not_there():
     with progress("test") as bar:
         searching = search.Search(DATA, None, ("adjacency",), bar)
-        searching.tabu = {start(TRUTH).structure}
-        grown = searching.run(moves.add_hidden_node(searching.run(start(TRUTH)), guided=False))
-        counts.clear()
-        assert searching.shrink(grown) is grown and not counts
-        searching.tabu = set()
-        assert searching.shrink(grown).hidden == 0 and counts
+        grown = searching.run(moves.add_hidden_node(searching.run(start(TRUTH)), guided=True))
+        assert grown.hidden == 1 and searching.climb(grown).hidden == 0
 
 
 def test_a_mixture_is_the_weighted_mean_of_the_probabilities():

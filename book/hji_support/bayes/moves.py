@@ -14,7 +14,15 @@ from hji_support.bayes.model import Model, Parameters, shift_matrices
 from hji_support.bayes.spike_and_slab import first_prior
 from hji_support.bayes.tuning import TUNING
 from hji_support.covariance.statistics import SufficientStatistics
-from hji_support.utils.linalg import TINY, diagonals, pair_count, pair_indices, to_matrices
+from hji_support.utils.linalg import (
+    TINY,
+    diagonals,
+    outer,
+    pair_count,
+    pair_indices,
+    to_matrices,
+    to_pairs,
+)
 from hji_support.utils.types import Array, Mask
 
 HEAVIEST_START = 1.5  # A start's weights are rough, so none may dominate.
@@ -107,7 +115,7 @@ def add_hidden_node(fit: Fit, guided: bool) -> Fit:
 
 
 def drop_hidden_node(fit: Fit) -> Fit:
-    """Remove the hidden node whose edges weigh least."""
+    """Remove the hidden node whose edges weigh least, and let its neighbours join instead."""
     observed = fit.data.nodes
     weakest = int((to_matrices(fit.at.edges)[:, observed:] ** 2).sum(axis=(0, 2)).argmin())
     rows, columns = pair_indices(observed + fit.hidden)
@@ -115,18 +123,21 @@ def drop_hidden_node(fit: Fit) -> Fit:
     diagonal = np.delete(fit.at.diagonal, observed + weakest, axis=1)
     at = Parameters(fit.at.edges[:, kept], diagonal, fit.at.log_gains)
     hidden = fit.prior.hidden[:weakest] + fit.prior.hidden[weakest + 1 :]
-    sites = Gaussians(fit.sites.mean[:, kept], fit.sites.variance[:, kept])
+    links = abs(to_matrices(fit.at.edges)[:, observed + weakest])
+    among = to_pairs(outer(links)).clip(max=1) * TUNING.hidden_variance
+    sites = Gaussians(fit.sites.mean[:, kept], np.maximum(fit.sites.variance, among)[:, kept])
     return _moved(fit, at=at, sites=sites, prior=fit.prior._replace(hidden=hidden))
 
 
 def rewire(fit: Fit) -> Fit:
-    """Start afresh the node whose edges the data contradict most, in each graph that misses them.
+    """Start afresh the node whose edges the data contradict most, in the graphs that fit worst.
 
     A node with few edges can stick with wrong ones, since no small change of them helps.
     """
     cavities = fit.outcome.cavities
     chi2 = to_matrices((cavities.mean - fit.outcome.edges.mean) ** 2 / cavities.variance).sum(2)
-    worst = (chi2 == chi2.max(axis=1, keepdims=True)) & fit.missed[:, None]
+    graphs = fit.missed | (fit.outcome.misfit == fit.outcome.misfit.max())
+    worst = (chi2 == chi2.max(axis=1, keepdims=True)) & graphs[:, None]
     rows, columns = pair_indices(chi2.shape[1])
     loose = worst[:, rows] | worst[:, columns]
     faint = np.sqrt(TUNING.trust_region / chi2.shape[1])

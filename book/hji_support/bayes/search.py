@@ -1,7 +1,7 @@
 """The search for the stationary model of greatest evidence.
 
 Each round races a grid of starts. A winner that beats all earlier winners is improved by hill
-climbing, which never goes back to a model that it has tried. The search ends once a fit is near
+climbing, which goes back to a model only if that is simpler. The search ends once a fit is near
 the data, or the rounds run out.
 """
 
@@ -43,6 +43,15 @@ class Found(NamedTuple):
     shares: Array  # Of each fit in their average.
     leads: bool  # Whether the best has a clear lead in evidence over any monotone filter.
     sparse: bool  # Whether the partial correlations are.
+
+    @property
+    def doubtful(self) -> bool:
+        """Whether the search may have stopped short, with no other route to check it by."""
+        fit = self.fits[0]
+        if not fit.flexible:
+            return not (self.sparse or fit.near)
+        far = bool(fit.outcome.misfit.max() > TUNING.large_misfit)
+        return far or not (self.sparse or self.leads)
 
 
 class Search(Racing):
@@ -221,15 +230,17 @@ class Search(Racing):
         fewer = [moves.drop_hidden_node(fit)] if fit.hidden else []
         if fit.drivers.any():
             fewer += [moves.drop_driver(fit, everywhere) for everywhere in (True, False)]
+        # A node may have had the credit for steps that the fit needed anyway, so look again.
+        self.tabu -= {other.structure for other in fewer}
         return self.challenge(fit, fewer)
 
     def restart(self, fit: Fit) -> Fit:
-        """Restart a flexible filter that misses the data, ever more widely, until it gains."""
-        if not fit.flexible or fit.explains:
-            return fit
-        restarts = [moves.rewire, moves.reheat]
-        if moves.laggards(fit).any():
-            restarts.append(moves.borrow)
+        """Restart a flexible filter's worst node and, if it misses the data, whole graphs."""
+        restarts = [moves.rewire] if fit.flexible else []
+        if fit.flexible and not fit.explains:
+            restarts += (
+                [moves.reheat, moves.borrow] if moves.laggards(fit).any() else [moves.reheat]
+            )
         return self.first_better(fit, (move(fit) for move in restarts), self.score(fit))
 
     def switch(self, fit: Fit) -> Fit:

@@ -54,6 +54,7 @@ class Tuning:
     most_drivers: int = 3  # Likewise for drivers,
     nodes_per_driver: int = 5  # and one factor fits too many of the graphs on fewer nodes.
     near_misfit: float = 2.0  # Times the tempering power. Under it, further starts seldom help.
+    large_misfit: float = 5.0  # A search that ends in the right graphs seldom leaves more.
     concentration: float = 0.72  # Of partial correlations. Filters that fall and rise give 0.5.
     strictness: tuple[float, ...] = (10.0, 3.0, 30.0)  # Of the commuting starts, round by round.
     balance_powers: tuple[float, ...] = (-1.0, 0.5)  # Their guesses at gains fail on other graphs.

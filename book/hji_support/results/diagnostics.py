@@ -14,7 +14,7 @@ import numpy as np
 
 from hji_support.covariance.cleaning import Cleaned, has_constant_sum
 from hji_support.covariance.prewhitening import GLANCE
-from hji_support.results.result import Result, Settings
+from hji_support.results.result import Result
 from hji_support.results.summary import EDGE_THRESHOLD, LIKELY, kept_edges, seen_nodes, seen_pairs
 from hji_support.tables.alignment import Tables
 from hji_support.utils.exceptions import ConvergenceWarning, DataWarning
@@ -33,7 +33,6 @@ FEW_SAMPLES = 5  # For each node. With more, a want of samples is not what leave
 SCARCE = 2  # For each node. With no more, faint edges are missed, whatever the probabilities say.
 UNSURE = 0.85  # The F-score that the probabilities predict, below which a graph is in doubt.
 POOR_FIT = 0.8  # The share of the dependence below which a stationary model is in doubt.
-LARGE_MISFIT = 5.0  # A search that ends in the right graphs seldom leaves more.
 MANY_UNLISTED = 0.2  # Of the likely edges. Losing so many costs a tenth of the F-score.
 LARGE_RESIDUAL = 0.08  # Of a convex fit. Stationary signals with a few hidden nodes stay below.
 DENSE = 0.5  # The share of pairs above which a graph is no longer sparse,
@@ -152,15 +151,6 @@ def _expected_f_scores(probability: Array) -> Array:
     return 2 * hits / (likely + probability).sum(axis=(1, 2)).clip(1)
 
 
-def _stopped_short(settings: Settings) -> bool:
-    """Say whether the edges rest on a stationary fit that rounding could have led elsewhere.
-
-    A fit with a monotone filter is not counted, since its starts are not random.
-    """
-    flexible = settings.get("filter") in ("polynomial", "arbitrary")
-    return flexible and settings["stationary_weight"] > 0 and settings["misfit"] > LARGE_MISFIT
-
-
 def _graphs(tables: Tables, cleaned: list[Cleaned], result: Result) -> Iterator[str]:
     """Yield what is wrong with the graphs, each fault under its likeliest cause."""
     nodes = len(tables.nodes)
@@ -203,11 +193,10 @@ def _graphs(tables: Tables, cleaned: list[Cleaned], result: Result) -> Iterator[
             "No sparse stationary model fits the signals, so the edges show only which pairs "
             "depend on each other most directly. Read them in order of probability."
         )
-    elif _stopped_short(settings):
+    elif settings.get("stopped_short"):
         yield (
-            "The stationary model leaves far more than sampling noise, so the search may have "
-            "stopped short, and a slight change of the data could change the graphs. Trust only "
-            "the edges that `resamples=` finds again."
+            "The search for a stationary model may have stopped short, so a slight change of "
+            "the data could change the graphs. Trust only the edges that `resamples=` finds again."
         )
     elif (unsure & ~few).any():
         yield (

@@ -201,6 +201,7 @@ class Findings(NamedTuple):
     hidden: HiddenNodes
     fit: Fit | None  # The stationary one,
     weight: float  # and its weight in the edges.
+    doubtful: bool = False  # Whether the search for it may have stopped short.
 
 
 def nothing(nodes: int) -> Findings:
@@ -253,6 +254,7 @@ def refined_result(study: Study, found: Findings, chosen: bool) -> Result:
     )
     settings = Settings(estimator="refined") | _stationary_settings(fit, found.weight, chosen)
     settings |= Settings(hidden_nodes=len(found.hidden.kinds), hidden_kinds=found.hidden.kinds)
+    settings |= Settings(stopped_short=found.doubtful and found.weight > 0)
     covariances = independent_covariances(data)
     last = Round(graphs, lifting, 0.0, 0, 0.0)
     if fit is not None:

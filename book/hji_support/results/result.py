@@ -46,6 +46,7 @@ class Settings(TypedDict, total=False):
     misfit: float
     explained: bool
     stationary_weight: float
+    stopped_short: bool
     cleaning: tuple[str, ...]
     effective_samples: tuple[float, ...]
     absent: tuple[tuple[int, ...], ...]  # Read it through `summary.seen_pairs`.
@@ -76,8 +77,9 @@ class Result:
         `hidden_kinds`, each a hub or a driver, and "possible" if the edges do not allow for it;
         the share of the nodes' dependence that this model accounts for in the worst table (`fit`),
         and the rest (`residual`); the `misfit`, which is near 1 if sampling alone `explained` that;
-        the model's `stationary_weight` in the graphs, where the model-free route has the rest; the
-        `cleaning` that the rows had; and the `effective_samples` that each table is worth.
+        the model's `stationary_weight` in the graphs, where the model-free route has the rest, and
+        whether the search for it may have `stopped_short`; the `cleaning` that the rows had; and
+        the `effective_samples` that each table is worth.
         A fit with ``refine=False`` is never `explained`, and alone uses `beta`, `gamma` and `mu`.
     nodes : tuple
         The names of the nodes. If tables lack some, ``settings["absent"]`` has their positions
