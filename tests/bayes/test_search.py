@@ -10,6 +10,7 @@ from hji_support.bayes import averaging, moves, racing, search
 from hji_support.bayes.model import EdgePosterior, Model
 from hji_support.covariance.cleaning import Cleaned
 from hji_support.covariance.statistics import sufficient_statistics
+from hji_support.results.hidden_nodes import of_fit
 from hji_support.utils.linalg import to_matrices, to_pairs
 from hji_support.utils.progress import progress
 
@@ -72,7 +73,7 @@ def test_a_climb_drops_a_hidden_node_that_is_not_there():
     with progress("test") as bar:
         searching = search.Search(DATA, None, ("adjacency",), bar)
         grown = searching.run(moves.add_hidden_node(searching.run(start(TRUTH)), guided=True))
-        assert grown.hidden == 1 and searching.climb(grown).hidden == 0
+        assert of_fit(grown).kinds == ("hub",) and not of_fit(searching.climb(grown)).kinds
 
 
 def test_a_mixture_is_the_weighted_mean_of_the_probabilities():

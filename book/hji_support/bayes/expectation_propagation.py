@@ -104,6 +104,11 @@ class Fit:
         return self.model.gains or self.model.shift == "precision" or uneven
 
     @property
+    def plain(self) -> bool:
+        """Whether the fit explains the data, and needs nothing `suspect` to do so."""
+        return self.explains and not self.suspect
+
+    @property
     def near(self) -> bool:
         """Whether the misfit is small. In a short table, even a wrong model's is fairly small."""
         misfit = np.mean(self.outcome.misfit / tempering(self.data))

@@ -51,7 +51,7 @@ class Found(NamedTuple):
         if not fit.flexible:
             return not (self.sparse or fit.near)
         far = bool(fit.outcome.misfit.max() > TUNING.large_misfit)
-        return far or not (self.sparse or self.leads)
+        return far or not (self.sparse or self.leads or fit.plain)
 
 
 class Search(Racing):
@@ -88,7 +88,7 @@ class Search(Racing):
                 records.append(winner)
                 self.climbed.append(self.climb(winner))
         fits = [self.leader]
-        if fits[0].flexible and not self.sparse and (fits[0].suspect or not fits[0].explains):
+        if self.leader.flexible and not (self.sparse or self.leader.plain):
             start = records[np.argmax(list(map(self.score, self.climbed)))]
             self.climbed.append(self.climb(self.run(moves.reheat(start))))
             least = self.score(self.leader) - self.clear_lead

@@ -174,7 +174,7 @@ def plot_fit(result: Result) -> plt.Figure:
     if result._correlations is None:
         raise ValueError(
             "This result holds no fitted correlations, since no stationary model was fitted. "
-            "`infer` fits one by default, unless hidden nodes explain all the dependence."
+            "Fit with `infer` and its defaults, which fits one unless hidden nodes explain all."
         )
     i, j = np.triu_indices(len(result.nodes), 1)
     measured, fitted = result._correlations[:, :, i, j]
