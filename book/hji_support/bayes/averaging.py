@@ -40,7 +40,7 @@ def stationary_weight(found: Found, rival: EdgePosterior) -> float:
 def weight_in_differences(found: Found, weight: float) -> float:
     """Return the best fit's weight in differences, of which it is too sure in two cases."""
     fit = found.fits[0]
-    if fit.flexible and not found.leads:
+    if fit.flexible and not found.corroborated:
         return 0.0  # Many flexible filters then fit alike, and rounding picks among them.
     return min(weight, float(np.sqrt(tempering(fit.data).min())))  # A short table.
 

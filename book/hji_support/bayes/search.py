@@ -45,13 +45,17 @@ class Found(NamedTuple):
     sparse: bool  # Whether the partial correlations are.
 
     @property
+    def corroborated(self) -> bool:
+        """Whether anything singles out the best among the many flexible filters that fit alike."""
+        return self.sparse or self.leads or self.fits[0].plain
+
+    @property
     def doubtful(self) -> bool:
         """Whether the search may have stopped short, with no other route to check it by."""
         fit = self.fits[0]
         if not fit.flexible:
             return not (self.sparse or fit.near)
-        far = bool(fit.outcome.misfit.max() > TUNING.large_misfit)
-        return far or not (self.sparse or self.leads or fit.plain)
+        return bool(fit.outcome.misfit.max() > TUNING.large_misfit) or not self.corroborated
 
 
 class Search(Racing):
