@@ -1,5 +1,7 @@
 """The sweep runner: the same rows however the work is done, and none lost to a kill."""
 
+import contextlib
+import io
 import os
 import random
 import signal
@@ -151,22 +153,28 @@ def test_a_kill_loses_and_repeats_no_finished_row(path, n_jobs):
 
 
 @pytest.mark.parametrize("alias", ["rows.csv", "link.csv"])
-def test_a_second_sweep_waits_and_runs_only_what_the_first_left(path, alias, capsys):
+def test_a_second_sweep_waits_and_runs_only_what_the_first_left(path, alias):
     path.with_name("link.csv").symlink_to(path)
-    calls, heard = [], ""
+    calls = []
     arguments = (recorded(calls), SETTINGS[2:], path.with_name(alias))
     second = threading.Thread(target=hji.sweep, args=arguments, kwargs={"n_jobs": 1})
+    waiting = threading.Event()
+
+    class Listener(io.StringIO):  # Polling capsys would lose what is written while it is read.
+        def write(self, text):
+            if "Waiting for another sweep" in text:
+                waiting.set()
+            return super().write(text)
 
     def trial(**setting):
-        nonlocal heard
         if setting == SETTINGS[1]:
             second.start()
-            while second.is_alive() and "Waiting for another sweep" not in heard:
-                heard += capsys.readouterr().err
+            assert waiting.wait(timeout=60)
         return cheap(**setting)
 
-    hji.sweep(trial, SETTINGS[:5], path, n_jobs=1)
-    second.join()
+    with contextlib.redirect_stderr(Listener()):
+        hji.sweep(trial, SETTINGS[:5], path, n_jobs=1)
+        second.join()
     assert calls == SETTINGS[5:]
     assert pd.read_csv(path).error.count() == len(SETTINGS)
 
