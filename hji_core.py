@@ -542,19 +542,20 @@ def _refined(data: SufficientStatistics, shifts: tuple[str, ...]) -> posterior.F
     """Find the edges with no model and with a stationary one, and trust each as it deserves."""
     free = model_free.fit(data)
     reported = hidden_nodes.of_low_rank(free.hidden)
+    alternatives = [free.if_real, free.if_not]
     if not shifts or free.hidden.sufficient:
-        return posterior.Findings(free.edges, [free.edges, free.fewest], reported, None, 0.0)
+        return posterior.Findings(free.edges, alternatives, reported, None, 0.0)
 
     with progress("infer") as bar:
         found = search.Search(data, free.hidden, shifts, bar).find()
     stationary = [posterior.observed_edges(fit) for fit in found.fits]
-    weight = averaging.stationary_weight(found, free.edges)
+    weight = averaging.stationary_weight(found, free.if_not)
     edges = averaging.average(averaging.mixture(stationary, found.shares), free.edges, weight)
     # A difference must hold in every good fit, and whether or not a possible hidden node is real.
     cautious = averaging.weight_in_differences(found, weight)
-    pairs = itertools.product(stationary, [free.edges, free.fewest])
+    pairs = itertools.product(stationary, alternatives)
     checks = [averaging.average(first, second, cautious) for first, second in pairs]
-    if weight > 0:
+    if weight > 0 and (found.fits[0].near or not found.sparse):
         reported = hidden_nodes.of_fit(found.fits[0])
     return posterior.Findings(edges, checks, reported, found.fits[0], weight, found.doubtful)
 

@@ -27,7 +27,6 @@ SHARPEST_SITE = 1e4  # Times the data's precision. Sharper sites only cost accur
 class Outcome(NamedTuple):
     """What a step found at a fit's parameters."""
 
-    parameters: Parameters
     cavities: Gaussians
     edges: Tilted
     evidence: float  # The log marginal likelihood, by which models are compared.
@@ -100,8 +99,7 @@ class Fit:
     @property
     def suspect(self) -> bool:
         """Whether gains, a diagonal or uneven weights could be making up for a mistake."""
-        uneven = self.prior.spread > TUNING.spread / 2
-        return self.model.gains or self.model.shift == "precision" or uneven
+        return self.model.per_node or self.prior.spread > TUNING.spread / 2
 
     @property
     def plain(self) -> bool:
@@ -185,13 +183,12 @@ def step(fit: Fit, heat: float = 1.0) -> Fit:
         pace=pace,
         steps=fit.steps + 1,
         last=Outcome(
-            at,
-            posterior.cavities,
-            edges,
-            evidence,
-            line.misfit,
-            line.covariances,
-            float(gap),
-            loadings,
+            cavities=posterior.cavities,
+            edges=edges,
+            evidence=evidence,
+            misfit=line.misfit,
+            covariances=line.covariances,
+            gap=float(gap),
+            loadings=loadings,
         ),
     )

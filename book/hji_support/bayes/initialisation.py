@@ -12,6 +12,7 @@ from hji_support.utils.linalg import (
     TINY,
     correlations_of,
     diagonals,
+    leading_direction,
     pair_count,
     to_matrices,
     to_pairs,
@@ -53,9 +54,7 @@ def partial_correlations(data: SufficientStatistics) -> Partial:
     precision = data.inverse(data.correlations + ridge[:, None, None] * np.eye(data.nodes))
     partial = -to_pairs(correlations_of(precision))
     # A filter that falls where another rises negates them all, so bring them into line.
-    leading = np.linalg.svd(partial, full_matrices=False).Vh[0]
-    leading = leading * np.copysign(1, (leading**3).sum())
-    partial *= np.copysign(1, partial @ leading)[:, None]
+    partial *= np.copysign(1, partial @ leading_direction(partial))[:, None]
     edges = _strongest(partial, abs(_pooled(partial)), data.nodes)
     excess = partial**2 - 1 / data.samples[:, None]
     return Partial(edges, float(excess[edges != 0].sum() / max(excess.sum(), TINY)))

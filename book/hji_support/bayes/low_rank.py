@@ -30,9 +30,11 @@ class Slab(NamedTuple):
     log_bayes_factor: Array  # Against its being noise for certain.
 
 
-def spike_and_slab(values: Array, noise: Array | float, density: float) -> Slab:
+def spike_and_slab(
+    values: Array, noise: Array | float, density: float, slab: float = TUNING.slab
+) -> Slab:
     """Shrink values of which this share is Gaussian and the rest is 0, all with added noise."""
-    signal = TUNING.slab**2 / (TUNING.slab**2 + noise)
+    signal = slab**2 / (slab**2 + noise)
     odds = np.log(density / (1 - density)) + (np.log(1 - signal) + signal * values**2 / noise) / 2
     total = np.logaddexp(0, odds)
     chance = np.exp(odds - total)
@@ -53,6 +55,7 @@ def _refined(partial: Array, samples: float, v: Array) -> Candidate:
     density = TUNING.tree_degree / (nodes + TUNING.tree_degree)
     noise = float(np.quantile(partial**2, FAINT[0]))
     reach = 0.5
+    size = TUNING.slab
     for count in range(ROUNDS):
         noise = max(ANNEALING * noise, 1 / samples)
         rest = partial - outer(v)
@@ -61,9 +64,10 @@ def _refined(partial: Array, samples: float, v: Array) -> Candidate:
         weights = pairs * (1 - edges.kept) / noise
         variances = 1 / (weights @ v**2 + 1)
         wanted = variances * ((weights * partial) @ v)
-        links = spike_and_slab(wanted, variances, reach)
+        links = spike_and_slab(wanted, variances, reach, size)
         evidence += np.sum(links.log_bayes_factor - v * (2 * wanted - v) / variances / 2)
         reach = (links.kept.sum() + 1) / (nodes + 2)
+        size = np.sqrt((links.kept @ wanted**2 + TUNING.slab**2) / (links.kept.sum() + 1))
         wanted *= links.kept if count > ROUNDS / 2 else 1  # Shrunk sooner, a faint start would die.
         v = (v + wanted.clip(-1, 1)) / 2
     return Candidate(float(evidence), v)
@@ -104,10 +108,10 @@ class Hidden(NamedTuple):
         return ~sparser | (np.vecdot(edges, loadings) < TUNING.hub_cosine) | self.sufficient
 
     @property
-    def allowed(self) -> Mask:
-        """Which are allowed for in the edges: clear drivers. A clique can imitate any hub."""
-        clear = self.evidence > TUNING.loading_cost * self.edges.shape[2]
-        return self.drivers & (clear | self.sufficient)
+    def clear(self) -> Mask:
+        """Which are more than possible: strong drivers. A clique can imitate any hub."""
+        strong = self.evidence > TUNING.loading_cost * self.edges.shape[2]
+        return self.drivers & (strong | self.sufficient)
 
 
 def given(R: Array, edges: Array) -> Array:

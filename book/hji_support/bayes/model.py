@@ -28,6 +28,11 @@ class Model(NamedTuple):
     filter: str = "monotone"
     gains: bool = False
 
+    @property
+    def per_node(self) -> bool:
+        """Whether each node has a parameter of its own: a gain, or a diagonal entry."""
+        return self.gains or self.shift == "precision"
+
 
 class Parameters(NamedTuple):
     """What a fit adjusts, for K graphs on N nodes of which the first O are observed."""

@@ -90,7 +90,7 @@ def _tree(R: Array) -> Array:
     bottleneck = information
     for node in range(len(R)):  # The Floyd-Warshall algorithm, for widest paths.
         bottleneck = np.maximum(bottleneck, np.minimum.outer(bottleneck[node], bottleneck[node]))
-    return (information / (bottleneck + TINY)) ** 2
+    return information / (bottleneck + TINY)
 
 
 def posterior(R: Array, samples: Array) -> EdgePosterior:
@@ -128,8 +128,14 @@ class ModelFree(NamedTuple):
     """Hidden nodes, and the edges that remain."""
 
     hidden: Hidden
-    edges: EdgePosterior  # Given the clear drivers.
-    fewest: EdgePosterior  # Given the possible hidden nodes too.
+    if_real: EdgePosterior  # If the possible hidden nodes are real,
+    if_not: EdgePosterior  # and if only the clear ones are.
+
+    @property
+    def edges(self) -> EdgePosterior:
+        """The average of the two."""
+        chances = [TUNING.possible, 1 - TUNING.possible]
+        return EdgePosterior(*np.average([self.if_real, self.if_not], axis=0, weights=chances))
 
 
 def fit(data: SufficientStatistics) -> ModelFree:
@@ -138,11 +144,11 @@ def fit(data: SufficientStatistics) -> ModelFree:
     hidden = low_rank.hidden_nodes(regularised(data, TUNING.hidden_ridge), data.samples, most)
     R = regularised(data, TUNING.ridge)
     rest = low_rank.given(R, hidden.edges)
-    fewest = posterior(rest, data.samples)
+    if_real = posterior(rest, data.samples)
     if len(hidden.evidence) and not dependent(dataclasses.replace(data, correlations=rest)).any():
         hidden = hidden._replace(sufficient=True)
-        fewest = EdgePosterior(*np.zeros_like(fewest))
-    if hidden.allowed.all():
-        return ModelFree(hidden, fewest, fewest)
-    edges = posterior(low_rank.given(R, hidden.edges[:, hidden.allowed]), data.samples)
-    return ModelFree(hidden, edges, fewest)
+        if_real = EdgePosterior(*np.zeros_like(if_real))
+    if hidden.clear.all():
+        return ModelFree(hidden, if_real, if_real)
+    if_not = posterior(low_rank.given(R, hidden.edges[:, hidden.clear]), data.samples)
+    return ModelFree(hidden, if_real, if_not)

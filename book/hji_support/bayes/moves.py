@@ -17,6 +17,7 @@ from hji_support.covariance.statistics import SufficientStatistics
 from hji_support.utils.linalg import (
     TINY,
     diagonals,
+    leading_direction,
     outer,
     pair_count,
     pair_indices,
@@ -88,14 +89,18 @@ def _unexplained(fit: Fit) -> Array:
     loadings = best.loadings[:, 0] * np.exp(-fit.at.log_gains)
     directions = loadings / np.linalg.norm(loadings, axis=1, keepdims=True).clip(TINY)
     evidence = best.gains[:, 0] * fit.data.samples / fit.noise.dispersion
-    leading = np.linalg.svd(np.sqrt(evidence)[:, None] * directions, full_matrices=False).Vh[0]
-    return leading * np.copysign(1, (leading**3).sum())
+    return leading_direction(np.sqrt(evidence)[:, None] * directions)
+
+
+def _faint(nodes: int) -> float:
+    """Return the weight of a node's edges to all these, if one step could just remove them."""
+    return float(np.sqrt(TUNING.trust_region / nodes))
 
 
 def add_hidden_node(fit: Fit, guided: bool) -> Fit:
     """Add a node with faint edges to all and, if `guided`, strong ones along what is left."""
     nodes = fit.data.nodes + fit.hidden
-    weight = np.full(nodes, np.sqrt(TUNING.trust_region / nodes))
+    weight = np.full(nodes, _faint(nodes))
     if guided:
         weight[: fit.data.nodes] += np.sqrt(TUNING.degree) * _unexplained(fit)
 
@@ -140,7 +145,7 @@ def rewire(fit: Fit) -> Fit:
     worst = (chi2 == chi2.max(axis=1, keepdims=True)) & graphs[:, None]
     rows, columns = pair_indices(chi2.shape[1])
     loose = worst[:, rows] | worst[:, columns]
-    faint = np.sqrt(TUNING.trust_region / chi2.shape[1])
+    faint = _faint(chi2.shape[1])
     return _moved(
         fit,
         at=fit.at._replace(edges=np.where(loose, faint, fit.at.edges)),

@@ -26,6 +26,10 @@ class Racing:
         """Return a model's log posterior. Its prior falls by two margins with each hidden node."""
         return float(fit.outcome.evidence - 2 * self.margin * (fit.hidden + fit.drivers.max()))
 
+    def beats(self, fit: Fit, other: Fit) -> bool:
+        """Say whether a fit leads another by the margin."""
+        return self.score(fit) > self.score(other) + self.margin
+
     def steady_score(self, fit: Fit) -> float:
         """Return the score, less a margin for each time that the edges overshoot `settled`."""
         return self.score(fit) - self.margin * fit.outcome.gap / TUNING.settled

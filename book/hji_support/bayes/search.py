@@ -58,6 +58,13 @@ class Found(NamedTuple):
         return bool(fit.outcome.misfit.max() > TUNING.large_misfit) or not self.corroborated
 
 
+class Climb(NamedTuple):
+    """A start that set a record, and the fit that hill climbing made of it."""
+
+    start: Fit
+    end: Fit
+
+
 class Search(Racing):
     """Looks for the best model among those with one of the allowed `shifts`."""
 
@@ -74,30 +81,23 @@ class Search(Racing):
         # With fewer nodes a polynomial fits any spectrum, and with fewer samples a null space.
         self.ample = TUNING.fewest_terms < data.nodes <= data.samples.max()
         self.powers = itertools.cycle(TUNING.balance_powers)
-        self.climbed: list[Fit] = []
+        self.climbs: list[Climb] = []
         self.monotone: list[Fit] = []  # The winning starts with such a filter.
         self.tabu: set[Structure] = set()  # What the present climb has tried.
 
     def find(self) -> Found:
         """Climb from each start that sets a record, and again if rounding may steer the best."""
-        records: list[Fit] = []
         for starts in filter(None, map(list, self.rounds())):
             # Drivers flatter a wrong start, so one with drivers is no mark for later ones.
-            undriven = [fit for fit in records if not fit.drivers.any()]
+            undriven = [climb.start for climb in self.climbs if not climb.start.drivers.any()]
             record = max(map(self.score, undriven), default=NO_TARGET)
             winner = self.race(starts, record)
             if not winner.flexible:
                 self.monotone.append(winner)
-            if not records or self.score(winner) > record + self.margin:
-                records.append(winner)
-                self.climbed.append(self.climb(winner))
-        fits = [self.leader]
-        if self.leader.flexible and not (self.sparse or self.leader.plain):
-            start = records[np.argmax(list(map(self.score, self.climbed)))]
-            self.climbed.append(self.climb(self.run(moves.reheat(start))))
-            least = self.score(self.leader) - self.clear_lead
-            fits = [fit for fit in self.climbed if self.score(fit) >= least]
-            fits.sort(key=self.score, reverse=True)
+            if not self.climbs or self.score(winner) > record + self.margin:
+                self.climbs.append(Climb(winner, self.climb(winner)))
+        steady = self.sparse or self.leader.plain or not self.leader.flexible
+        fits = [self.leader] if steady else self.good_fits()
         scores = np.array(list(map(self.score, fits)))
         odds = np.exp((scores - scores[0]) / self.plateau)
         fits[0] = self.calmed(fits[0])
@@ -106,7 +106,14 @@ class Search(Racing):
     @property
     def leader(self) -> Fit:
         """The best fit so far."""
-        return max(self.climbed, key=self.score)
+        return max((climb.end for climb in self.climbs), key=self.score)
+
+    def good_fits(self) -> list[Fit]:
+        """Climb again from the best start, loosened. Return all that no fit clearly leads."""
+        best = max(self.climbs, key=lambda climb: self.score(climb.end))
+        again = self.climb(self.run(moves.reheat(best.start)))
+        fits = sorted([*(climb.end for climb in self.climbs), again], key=self.score, reverse=True)
+        return [fit for fit in fits if self.score(fit) >= self.score(fits[0]) - self.clear_lead]
 
     def leads(self, fit: Fit) -> bool:
         """Say whether a fit has a clear lead in evidence over those with a monotone filter.
@@ -131,7 +138,7 @@ class Search(Racing):
         """Run the tries in turn, and return the first that gains the margin, or else the fit."""
         for other in tries:
             other = self.run(other, target)
-            if self.score(other) > self.score(fit) + self.margin:
+            if self.beats(other, fit):
                 return other
         return fit
 
@@ -142,7 +149,7 @@ class Search(Racing):
         failures = 0
         while failures < len(kinds):
             neighbour = kinds[0](fit)
-            if self.score(neighbour) > self.score(fit) + self.margin:
+            if self.beats(neighbour, fit):
                 fit = neighbour
                 failures = 0
             else:
@@ -225,9 +232,14 @@ class Search(Racing):
         return self.first_better(fit, (moves.add_hidden_node(fit, g) for g in guides), target)
 
     def drive(self, fit: Fit) -> Fit:
-        """Add a driver to a fit that misses the data."""
-        wanted = fit.drivers.max() < low_rank.most_drivers(self.data) and not fit.explains
-        return self.challenge(fit, [moves.add_driver(fit)] if wanted else [])
+        """Add a driver to a fit that misses the data, or in place of what can imitate one."""
+        if fit.drivers.max() >= low_rank.most_drivers(self.data):
+            return fit
+        hosts = [] if fit.explains else [fit]
+        if fit.model.per_node and not fit.drivers.any():
+            models = [Model(shift, fit.model.filter) for shift in self.shifts]
+            hosts += [moves.switch(fit, model) for model in models if not model.per_node]
+        return self.challenge(fit, map(moves.add_driver, hosts))
 
     def shrink(self, fit: Fit) -> Fit:
         """Drop a hidden node, or a driver from one graph or from all."""
@@ -240,11 +252,11 @@ class Search(Racing):
 
     def restart(self, fit: Fit) -> Fit:
         """Restart a flexible filter's worst node and, if it misses the data, whole graphs."""
-        restarts = [moves.rewire] if fit.flexible else []
-        if fit.flexible and not fit.explains:
-            restarts += (
-                [moves.reheat, moves.borrow] if moves.laggards(fit).any() else [moves.reheat]
-            )
+        if not fit.flexible:
+            return fit
+        restarts = [moves.rewire] if fit.explains else [moves.rewire, moves.reheat]
+        if not fit.explains and moves.laggards(fit).any():
+            restarts.append(moves.borrow)
         return self.first_better(fit, (move(fit) for move in restarts), self.score(fit))
 
     def switch(self, fit: Fit) -> Fit:

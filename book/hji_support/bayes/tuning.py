@@ -64,9 +64,9 @@ class Tuning:
     misfit_deviations: float = 4.0  # this many of its standard deviations.
 
     # The model-free route. Strengths are in units of a node's strongest pair.
-    ridge: float = 0.3  # Times nodes per sample: it offsets the bias of the smallest eigenvalues.
+    ridge: float = 0.15  # Times nodes per sample. It offsets the bias of the smallest eigenvalues.
     slab: float = 0.5  # The size of whatever is not zero: an edge, a link or a departure.
-    screen: float = 0.3  # A fainter pair is left out of the regressions.
+    screen: float = 0.2  # A fainter pair is left out of the regressions.
     departures: float = 0.02  # The share of pairs in which a graph is expected to differ.
     cut: float = 0.5  # An edge is a pair above this strength,
     blur: float = 0.12  # give or take this, at which the chances match known wirings.
@@ -76,6 +76,7 @@ class Tuning:
     tree_degree: float = 2.0  # Beside a hidden node, we expect a graph as sparse as a tree.
     strong_evidence: float = 2.3  # Odds of ten to one, which Jeffreys calls strong.
     hub_cosine: float = 0.6  # Between edges and correlations. Hubs give about 0.75, drivers 0.4.
+    possible: float = 0.25  # The chance that a hidden node is real, if edges could imitate it.
 
     # The choice between the two.
     sure: float = 0.9  # A doubtful fit must hold the model-free edges this likely,

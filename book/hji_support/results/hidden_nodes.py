@@ -23,7 +23,7 @@ class HiddenNodes(NamedTuple):
 
     edges: Array  # (K, H, O), non-negative, with a strong edge near 1.
     scores: Array  # (O,), the chance that a node has such a link.
-    kinds: tuple[str, ...]  # "hub" or "driver", after `POSSIBLE` if the edges do not allow for it.
+    kinds: tuple[str, ...]  # "hub" or "driver", after `POSSIBLE` if edges could imitate it.
 
 
 def _without_faint(loadings: Array) -> Array:
@@ -76,6 +76,6 @@ def of_low_rank(hidden: Hidden) -> HiddenNodes:
     importance = np.sqrt((hidden.edges * hidden.loadings).clip(0))
     edges = _without_faint(np.where(hidden.drivers[:, None], hidden.loadings, importance))
     chances = 1 / (1 + np.exp(-hidden.evidence))
-    kinds = np.where(hidden.allowed, "", POSSIBLE) + np.where(hidden.drivers, "driver", "hub")
+    kinds = np.where(hidden.clear, "", POSSIBLE) + np.where(hidden.drivers, "driver", "hub")
     scores = (chances[:, None] * edges.any(axis=0)).max(axis=0, initial=0)
     return HiddenNodes(edges, scores, tuple(kinds.tolist()))

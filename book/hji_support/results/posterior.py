@@ -134,7 +134,7 @@ def _rises(fit: Fit) -> Mask:
 def _shift_name(fit: Fit) -> str:
     assert fit.coefficients is not None
     model = fit.model
-    if model.gains and model.shift in ("adjacency", "normalised") and model.filter == "monotone":
+    if model.gains and model.shift in ("adjacency", "normalised") and not fit.flexible:
         return "precision" if fit.coefficients[:, 2].mean() < NEAR_PRECISION else model.shift
     return model.shift
 
@@ -149,13 +149,13 @@ def _orientation(fit: Fit) -> float:
     rises = _rises(fit)
     plain = not fit.model.gains and fit.model.shift != "precision"
     unsigned = plain and min(negative, 1 - negative) < FEW_NEGATIVE
-    if fit.model.filter == "monotone" and rises.all() == rises.any() and not unsigned:
+    if not fit.flexible and rises.all() == rises.any() and not unsigned:
         return 1 if rises.all() else -1
     return 1 if negative <= 0.5 else -1
 
 
 def _filter_name(fit: Fit) -> str:
-    if fit.model.filter != "monotone":
+    if fit.flexible:
         return fit.model.filter
     together = _rises(fit) == (_orientation(fit) > 0)
     if together.all() != together.any():

@@ -74,7 +74,7 @@ class Result:
     settings : dict
         From `solve`, the weights and options used. From `infer`: the `estimator`; the `shift`,
         `filter` and node `gains` that it chose; its count of `hidden_nodes` and their
-        `hidden_kinds`, each a hub or a driver, and "possible" if the edges do not allow for it;
+        `hidden_kinds`, each a hub or a driver, and "possible" if edges could imitate it;
         the share of the nodes' dependence that this model accounts for in the worst table (`fit`),
         and the rest (`residual`); the `misfit`, which is near 1 if sampling alone `explained` that;
         the model's `stationary_weight` in the graphs, where the model-free route has the rest, and

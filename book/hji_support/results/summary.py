@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 EDGE_THRESHOLD = 0.1  # The default of `Result.edges`, which the summary counts by.
 CHANGE_THRESHOLD = 0.9  # The default of `Result.differences`, likewise.
 LIKELY = 0.5  # An edge is reported only if it is more likely there than not.
-POSSIBLE = "possible "  # Leads the kind of a hidden node that the edges do not allow for.
+POSSIBLE = "possible "  # Leads the kind of a hidden node that edges could imitate.
 NEGLIGIBLE = 1e-6  # An absent edge's posterior mean is never quite 0, but below this it shows as 0.
 MOST_SAMPLES = 1e12  # So many mean an exact covariance. Older files store this for infinity.
 MOST_NAMES = 12  # In one list of the summary, which then still fits on a line or two.
@@ -213,7 +213,7 @@ def _hidden_lines(result: Result) -> list[str]:
             line += "in every graph" if acts.all() else f"in {where}"
             lines.append(f"{line}: {'drives' if kind.endswith('driver') else 'joined to'} {nodes}")
             if kind.startswith(POSSIBLE):
-                lines.append("    Edges among those nodes fit nearly as well, so they stay listed.")
+                lines.append("    Edges among those nodes could imitate it, so they are in doubt.")
         return lines
     if result.hidden_neighbours:
         return [f"Nodes that seem to neighbour a hidden one: {_listing(result.hidden_neighbours)}"]

@@ -78,7 +78,7 @@ def _codes_on_top(levels: NDArray[Any], counts: NDArray[Any]) -> NDArray[Any]:
 def _codes(column: NDArray[Any]) -> set[Any]:
     """Return the values of a node that look like codes: apart at either end, or in a spike."""
     levels, counts = np.unique(column[~np.isnan(column)], return_counts=True)
-    if counts.max(initial=0) == 1:  # A code recurs.
+    if counts.max(initial=0) == 1 and (levels % 1).all():  # Measurements, of which none recurs.
         return set()
     codes = {*_codes_on_top(levels, counts), *_codes_on_top(levels[::-1], counts[::-1])}
     for i in np.flatnonzero((counts >= SPIKE) & (abs(levels) >= 10) & (len(levels) > MANY_LEVELS)):

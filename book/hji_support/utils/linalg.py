@@ -34,6 +34,12 @@ def correlations_of(covariances: Array) -> Array:
     return covariances / outer(np.sqrt(diagonals(covariances).clip(TINY)))
 
 
+def leading_direction(rows: Array) -> Array:
+    """Return the rows' first singular vector, turned so that its largest entries are positive."""
+    leading = np.linalg.svd(rows, full_matrices=False).Vh[0]
+    return leading * np.copysign(1, (leading**3).sum())
+
+
 def varying(values: NDArray[Any]) -> Mask:
     """Say which columns have two values that differ. A NaN is no value."""
     return np.fmin.reduce(values) < np.fmax.reduce(values)
