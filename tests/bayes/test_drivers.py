@@ -1,6 +1,7 @@
 """Unmeasured drivers and hubs, with a stationary model and with none."""
 
 import matplotlib.pyplot as plt
+import networkx as nx
 import numpy as np
 import pytest
 from scipy import optimize
@@ -63,6 +64,20 @@ def test_a_driver_in_one_condition_is_named_and_drawn_there_and_is_no_difference
     plt.close(figure)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_driver_on_a_sensor_network_is_not_taken_for_gains(seed):
+    graph = nx.to_numpy_array(nx.random_geometric_graph(30, 0.28, seed=seed))
+    laplacian = np.diag(graph.sum(axis=1)) - graph
+    C = expm(-2 * laplacian / laplacian.diagonal().mean())
+    fed = np.arange(30) < 8
+    driver = 0.5 * C.diagonal().mean() * np.outer(fed, fed)
+    fit = hji.infer(
+        covariances=hji.sample_covariance([C + driver, C], 1000, seed=seed), n_samples=1000
+    )
+    assert fit.settings["hidden_kinds"] == ("driver",) and fit.differences().empty
+    assert np.array_equal(fit.hidden_edges[0, 0] > 0, fed)
+
+
 def test_two_drivers_are_told_apart():
     other = np.arange(NODES) % 5 > 2
     fit = hji.infer(driven(0, [1, 1], fed=(FED, other))[1])
@@ -94,3 +109,15 @@ def test_with_no_model_a_possible_hidden_node_in_one_condition_is_no_difference(
     assert fit.settings["hidden_kinds"] == ("possible hub",)
     assert np.array_equal(np.flatnonzero(fit.hidden_edges[0, 0]), range(0, NODES, 4))
     assert fit.differences().empty
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_with_no_model_the_clique_of_a_possible_hub_is_not_firm_and_other_edges_are(seed):
+    flows = np.eye(NODES + 1, k=1)  # A chain, whose head also feeds every fourth node.
+    flows[0, 1::4] = 2
+    mixing = np.linalg.inv(np.eye(NODES + 1) - 0.5 * flows)
+    C = hji.sample_covariance((mixing.T @ mixing)[1:, 1:], 3000, seed=seed)
+    fit = hji.infer(covariances=[C], n_samples=3000, shift="none")
+    assert fit.settings["hidden_kinds"] == ("possible hub",)
+    edges = (flows + flows.T)[1:, 1:] > 0
+    assert 0.5 < fit.probability[0, ~edges].max() < 0.8 < np.median(fit.probability[0, edges])

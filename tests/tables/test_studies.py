@@ -213,6 +213,13 @@ def test_a_frequent_code_is_named_with_its_nodes(table, codes):
     assert f"['b', 'f'] of table 0 often hold {', '.join(map(str, codes))}," in note
 
 
+def test_codes_are_named_even_if_each_stands_only_once():
+    values = np.random.default_rng(0).normal(size=(100, 3))
+    values[:3, 1] = [97, 98, 99]
+    (note,) = gathered(pd.DataFrame(values)).notes
+    assert "often hold 97, 98, 99," in note
+
+
 def test_ordinary_values_are_seldom_taken_for_codes():
     rng, shape = np.random.default_rng(0), (300, 20)
     tables = [

@@ -199,8 +199,12 @@ class Search(Racing):
             yield from self.monotone_starts(edges, self.shifts, count)
 
     def polynomial_starts(self, gains: bool, strictness: float) -> Iterator[Fit]:
-        """Yield fits from commuting matrices: a plain start, and it with each choice flipped."""
+        """Yield fits from commuting matrices: a plain start, and it with each choice flipped.
+
+        Once a round has failed, they have a driver if the model-free route found a clear one.
+        """
         data = self.data
+        drivers = 1 if self.climbs and self.hidden.clear.any() else 0
         guess = initialisation.guessed_gains(data, next(self.powers))
         plain = initialisation.Start(self.shifts[0], gains, signed=False, strictness=strictness)
         starts = [plain._replace(shift=shift) for shift in self.shifts[:2]]
@@ -208,7 +212,8 @@ class Search(Racing):
         for start in starts:
             log_gains = guess if start.gains else -data.log_deviations
             edges = initialisation.commuting(data, start, log_gains, self.rng, self.bar)
-            yield moves.begin(data, Model(start.shift, "polynomial", start.gains), edges, log_gains)
+            model = Model(start.shift, "polynomial", start.gains)
+            yield moves.begin(data, model, edges, log_gains, drivers)
 
     def exact_starts(self) -> Iterator[Fit]:
         """Yield the fit from the graphs that exact covariances fix, if they do."""
