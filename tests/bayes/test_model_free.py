@@ -88,6 +88,15 @@ def test_the_stationary_model_stands_alone_only_where_it_is_clearly_right():
     assert (fit.probability[0, np.arange(20), nearest] > 0.5).mean() > 0.9
 
 
+def test_a_fit_that_explains_the_data_plainly_is_not_outvoted_by_sure_false_edges():
+    rng = np.random.default_rng(0)
+    graphs = hji.related_graphs(hji.erdos_renyi(11, 0.3, seed=rng), rewirings=2, seed=rng)
+    C = hji.sample_covariance(hji.polynomial_covariance(graphs, [1, 0.5, 0.3]), 200, seed=rng)
+    free = hji.infer(covariances=C, n_samples=200, shift="none")
+    assert not np.array_equal(free.probability > 0.5, graphs > 0)
+    assert np.array_equal(hji.infer(covariances=C, n_samples=200).probability > 0.5, graphs > 0)
+
+
 def test_few_rows_invent_no_differences_and_sure_edges_are_edges():
     listed, real = 0, []
     for seed in range(8):

@@ -30,7 +30,7 @@ def stationary_weight(found: Found, rival: EdgePosterior) -> float:
         return 0.0  # So few samples cannot test the fit.
     sure = (rival.positive + rival.negative > TUNING.sure) * 1.0
     agrees = np.vdot(present, sure) > TUNING.agreement * sure.sum()
-    excused = fit.near and not fit.flexible  # A flexible filter comes near to almost anything.
+    excused = fit.plain if fit.flexible else fit.near  # With gains it comes near to anything.
     if found.sparse and not (agrees or excused):
         return 0.0  # The fit misses edges that are plain to see.
     # The prior needs weights that stand clear of zero, and do not shade into no edge.
