@@ -100,3 +100,18 @@ def test_a_difference_that_another_good_fit_lacks_is_not_listed(monkeypatch):
     monkeypatch.setattr(search.Search, "find", with_a_rival)
     fit = hji.infer(covariances=C, n_samples=SAMPLES)
     assert fit.differences().empty and hji.graph_error(GRAPHS, fit.graphs) < 0.01
+
+
+@pytest.mark.parametrize("misfit, warned", [(1.0, False), (10.0, True)])
+def test_a_flexible_fit_that_is_far_from_the_data_warns(monkeypatch, misfit, warned):
+    find = search.Search.find
+
+    def with_that_misfit(self):
+        result = find(self)
+        best = result.fits[0]
+        last = best.outcome._replace(misfit=np.full(3, misfit))
+        return result._replace(fits=[dataclasses.replace(best, last=last)], sparse=False)
+
+    monkeypatch.setattr(search.Search, "find", with_that_misfit)
+    fit = hji.infer(covariances=C, n_samples=SAMPLES)
+    assert any("stopped short" in text for text in fit.warnings) == warned
