@@ -147,8 +147,7 @@ def _orientation(fit: Fit) -> float:
     """
     negative = fit.prior.negative
     rises = _rises(fit)
-    plain = not fit.model.gains and fit.model.shift != "precision"
-    unsigned = plain and min(negative, 1 - negative) < FEW_NEGATIVE
+    unsigned = not fit.model.per_node and min(negative, 1 - negative) < FEW_NEGATIVE
     if not fit.flexible and rises.all() == rises.any() and not unsigned:
         return 1 if rises.all() else -1
     return 1 if negative <= 0.5 else -1
