@@ -44,11 +44,14 @@ from hji_support.plotting.drawing import COLORS
 from hji_support.plotting.plots import plot_graphs, plot_matrices, slider
 from hji_support.results import diagnostics, hidden_nodes, posterior, stability
 from hji_support.results.comparison import Comparison, pair_table
-from hji_support.results.result import Result, Settings
+from hji_support.results.record import Settings
+from hji_support.results.result import Result
 from hji_support.tables.alignment import Tables, gather, labelled_covariances
 from hji_support.tables.conversion import by_condition
-from hji_support.tables.prices import edge_prices
+from hji_support.tables.labels import is_plain
+from hji_support.tables.quality import data_warnings
 from hji_support.tables.subjects import indexed_by_subject, subject_groups
+from hji_support.tables.weights import edge_prices, graph_weights, pair_weights
 from hji_support.utils.exceptions import ConvergenceWarning, DataWarning
 from hji_support.utils.progress import progress
 from hji_support.utils.resources import blas
@@ -56,7 +59,6 @@ from hji_support.utils.types import Array, Degree, Missing, Seed, ShiftChoice
 from hji_support.utils.validation import (
     choose,
     comparable,
-    expand_weight,
     hidden_mask,
     require,
     require_counts,
@@ -389,7 +391,7 @@ def solve(
     alpha : number, one per graph, or (O, O) or (K, O, O) array
         The price of an edge, which may differ by pair, as a distance does. Zero makes an edge
         free, and ``np.inf`` forbids it. A matrix is symmetric, and its diagonal is ignored.
-        A DataFrame is matched to the nodes by name.
+        Here and below, a labelled table, dict or Series is matched by name.
     gamma, mu : number, or one per graph
         Prices of columns of P, and of the residual.
     beta, eta : number, or one per pair in the order (0, 1), (0, 2), ..., or (K, K) array
@@ -448,15 +450,15 @@ def solve(
     require(C.any(axis=(1, 2)).all(), "A covariance is all zeros: leave that graph out.")
     require(start is None or start.graphs.shape == C.shape, "Pass a start of the same size.")
 
-    price = edge_prices(alpha, K, data.nodes)
+    price = edge_prices(alpha, data.conditions, data.nodes)
     first = np.arange(n) == 0
     program = Program(
         C=C,
         allowed=np.isfinite(price),
-        beta=expand_weight("beta", beta, K, pairs=True),
-        gamma=expand_weight("gamma", gamma, K),
-        eta=expand_weight("eta", eta, K, pairs=True) * (hidden == "group"),
-        mu=expand_weight("mu", mu, K),
+        beta=pair_weights(beta, "beta", data.conditions),
+        gamma=graph_weights(gamma, "gamma", data.conditions),
+        eta=pair_weights(eta, "eta", data.conditions) * (hidden == "group"),
+        mu=graph_weights(mu, "mu", data.conditions),
         lower=np.where(first | (scale == "degrees"), 1.0, 0.0),
         upper=np.where(first & (scale == "first"), 1.0, np.inf),
         hidden=hidden,
@@ -488,8 +490,14 @@ def solve(
         message += "Raise tolerance, or use less extreme weights."
     if not converged:
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
-    alpha = price if np.ndim(alpha) > 1 else alpha  # In the nodes' order, and no longer a table.
-    settings = Settings(alpha=alpha, beta=beta, gamma=gamma, eta=eta, mu=mu, delta=delta)
+    settings = Settings(  # A weight that had labels is kept as an array, in the data's order.
+        alpha=alpha if is_plain(alpha) and np.ndim(alpha) < 2 else price,
+        beta=beta if is_plain(beta) else program.beta,
+        gamma=gamma if is_plain(gamma) else program.gamma,
+        eta=eta if is_plain(eta) else program.eta,
+        mu=mu if is_plain(mu) else program.mu,
+        delta=delta,
+    )
     settings |= Settings(hidden=hidden, residual=residual, scale=scale, shift=shift)
     if extensions.given:
         settings["extensions"] = tuple(extensions.given)
@@ -502,7 +510,8 @@ def solve(
         settings=settings,
         nodes=data.nodes,
         conditions=data.conditions,
-        warnings=() if converged else (message,),
+        warnings=(() if converged else (message,))
+        + diagnostics.collapse(history[-1].graphs, scale),
         _state=tuple(state) if state else None,
     )
 
@@ -748,7 +757,7 @@ def compare(
             groups = groups if by_subject is None else by_subject[k]
             fits.append(jackknife.jackknife(X, design, groups, "heavy tails" in steps, label))
 
-    notes = (*tables.notes, *diagnostics.outlier_notes(tables, cleaned))
+    notes = tuple(data_warnings(tables, cleaned))
     for note in notes:
         warnings.warn(note, DataWarning, stacklevel=2)
     method = (

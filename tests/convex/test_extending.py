@@ -103,7 +103,7 @@ def test_labelled_prices_are_matched_by_name():
         assert np.array_equal(
             hji.solve(named, alpha=alpha).graphs, hji.solve(C, alpha=plain).graphs
         )
-    with pytest.raises(ValueError, match=r"no prices for \['c'\]"):
+    with pytest.raises(ValueError, match=r"nothing for \['c'\]"):
         hji.solve(named, alpha=tables[0].drop(columns="c"))
 
 

@@ -10,14 +10,14 @@ import pytest
 
 from hji_support.convex import admm, kernels
 from hji_support.convex.problem import Program
-from hji_support.utils.validation import expand_weight
+from hji_support.tables.weights import pair_weights
 
 K, N = 4, 4
 COST = 0.3
 
 
 def random_program(rng, hidden="group", squared=True):
-    beta, eta = (expand_weight("w", rng.uniform(0, 0.4, 6), K, pairs=True) for _ in range(2))
+    beta, eta = (pair_weights(rng.uniform(0, 0.4, 6), "w", range(K)) for _ in range(2))
     roots = rng.standard_normal((K, N, N))
     return Program(
         C=roots @ roots.mT,

@@ -150,10 +150,10 @@ def test_names_stand_beside_a_chain_and_not_on_it():
 @pytest.mark.parametrize(
     "options, message",
     [
-        ({"positions": STATIONS.drop("c")}, r"lacks the nodes \['c'\]"),
+        ({"positions": STATIONS.drop("c")}, r"has nothing for \['c'\]"),
         ({"positions": MAP | {"c": (1, np.nan)}}, "'c' two finite numbers"),
         ({"positions": MAP | {"c": "here"}}, "'c' two finite numbers"),
-        ({"positions": pd.concat([STATIONS, STATIONS[:1]])}, r"several rows for \['e'\]"),
+        ({"positions": pd.concat([STATIONS, STATIONS[:1]])}, r"several entries for \['e'\]"),
         ({"positions": STATIONS.add_prefix("p").assign(z=0)}, "call them x and y"),
         ({"positions": np.zeros((4, 2))}, r"shape \(5, 2\)"),
         ({"positions": MAP, "kind": "matrix"}, "no positions"),

@@ -150,7 +150,7 @@ def test_plain_covariances_need_no_pandas():
 def test_sample_counts_are_matched_by_name(kind):
     given = {"rest": C[0], "task": C[1]}
     assert covariances(given, kind({"task": 8, "rest": 900})).samples.tolist() == [900, 8]
-    with pytest.raises(ValueError, match=r"no count for \['rest'\]"):
+    with pytest.raises(ValueError, match=r"nothing for \['rest'\]"):
         covariances(given, kind({"task": 8, "sleep": 900}))
 
 
@@ -175,7 +175,9 @@ REFUSALS = {
     "0 on its diagonal": lambda: covariances([REST.corr() - np.eye(4)]),
     "'b' is constant": lambda: covariances([REST.assign(b=1).cov()]),
     "one triangle is empty": lambda: covariances([np.triu(C[0])]),
-    r"no rows named \['a'\]": lambda: covariances([REST.cov().rename(index={"a": "z"})]),
+    r"index of Covariance 0 has nothing for \['a'\]": lambda: covariances(
+        [REST.cov().rename(index={"a": "z"})]
+    ),
     "one number or 2": lambda: covariances(C, "many"),
     "at least 2": lambda: covariances(C, np.nan),
 }

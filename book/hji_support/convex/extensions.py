@@ -70,4 +70,7 @@ class Extensions(NamedTuple):
                 "weight, or bound the edges with constraints=."
             )
         remedy = "scale what you added to the other terms" if self.given else "use solver='admm'"
-        return RuntimeError(f"cvxpy ended {status}: lower mu, or {remedy}.")
+        return RuntimeError(
+            f"cvxpy ended {status}: lower mu, forbid an edge by np.inf in alpha and not by a huge "
+            f"price, or {remedy}."
+        )

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from itertools import compress
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from hji_support.tables import labels
+from hji_support.tables.conversion import as_table, some
 from hji_support.utils.libraries import pd
 from hji_support.utils.linalg import TINY
 from hji_support.utils.types import Array, Mask
@@ -24,7 +27,6 @@ AXIS_NAMES = [("x", "y"), ("lon", "lat"), ("long", "lat"), ("longitude", "latitu
 SIDES = np.array([(0, 1), (0, -1), (1, 0), (-1, 0), (1, 1), (-1, 1), (1, -1), (-1, -1)])
 NAME_ROUNDS = 3  # The first names are placed blind, so each gets to choose again.
 EDGE_WIDTH = 0.5  # In points. Thin, as a name had better cover an edge than another name.
-MOST_NAMES = 10  # In an error message.
 
 
 def spring_layout(joined: Mask) -> Array:
@@ -81,46 +83,38 @@ def name_offsets(dots: Array, sizes: Array, dot_size: float, paths: Array) -> Ar
     return centres[:n] - dots
 
 
-def _rows_by_name(table: pd.DataFrame, names: Sequence[Any]) -> dict[Any, Any]:
-    """Return each row's x and y, keyed by the index or else by a column that holds the names."""
-    if not set(names) <= set(table.index):
-        for column in table:
-            if set(names) <= set(table[column]):
-                table = table.set_index(column)
-                break
-    twice = [name for name in table.index[table.index.duplicated()] if name in names]
-    require(not twice, f"positions has several rows for {twice[:MOST_NAMES]}: keep one of each.")
+def _coordinates(table: pd.DataFrame, names: Sequence[Any]) -> pd.Series:
+    """Return each row's x and y, under the index or else under a column that holds the names."""
+    spelled = set(map(str, names))
+    if not spelled <= set(map(str, table.index)):
+        holders = [column for column in table if spelled <= set(map(str, table[column]))]
+        table = table.set_index(holders[0]) if holders else table
     columns = {str(column).lower(): column for column in table}
-    for x, y in AXIS_NAMES:
-        if x in columns and y in columns:
-            table = table[[columns[x], columns[y]]]
-            break
-    message = f"positions has the columns {list(table)[:MOST_NAMES]}: keep two, or call them x and "
-    require(table.shape[1] == 2, message + "y, and put the nodes' names in the index.")
-    return dict(zip(table.index, table.to_numpy(), strict=True))
+    axes = [[columns[x], columns[y]] for x, y in AXIS_NAMES if x in columns and y in columns]
+    table = table[axes[0]] if axes else table
+    message = f"positions has the columns {some(table)}: keep two, or call them x and y, and put "
+    require(table.shape[1] == 2, message + "the nodes' names in the index.")
+    return pd.Series(list(table.to_numpy()), table.index)
 
 
 def given_layout(positions: Any, names: Sequence[Any], optional: Mask) -> Array:
     """Return the user's (N, 2) places for `names`, and NaN for an `optional` one left out."""
-    needed = [name for name, spare in zip(names, optional, strict=True) if not spare]
-    if isinstance(positions, pd.DataFrame):
-        positions = _rows_by_name(positions, needed)
-    elif not hasattr(positions, "items"):
-        in_order = isinstance(positions, np.ndarray | list | tuple) and len(positions) == len(names)
-        message = "Give positions as a dict from name to (x, y), a pandas DataFrame with a row "
-        require(in_order, message + f"for each node, or an array of shape ({len(names)}, 2).")
+    if isinstance(positions, np.ndarray | list | tuple):
+        message = f"Give positions by name, or as an array of shape ({len(names)}, 2)."
+        require(len(positions) == len(names), message)
         positions = dict(zip(names, positions, strict=True))
-    absent = [name for name in needed if name not in positions]
-    message = f"positions lacks the nodes {absent[:MOST_NAMES]}. Key it by the nodes' names, "
-    require(not absent, message + f"not by {list(positions.keys())[:MOST_NAMES]}.")
-
+    elif not isinstance(positions, Mapping | pd.Series):
+        positions = _coordinates(as_table(positions, "positions"), list(compress(names, ~optional)))
+    keys = list(positions.keys())
+    given = ~optional | np.isin(list(map(str, names)), list(map(str, keys)))
+    order = labels.places(keys, list(compress(names, given)), "positions", ordered=False)
+    points = [point for _, point in positions.items()]
     xy = np.full((len(names), 2), np.nan)
-    for i, name in enumerate(names):
-        if name in positions:
-            message = f"Give node {name!r} two finite numbers, not {positions[name]!r}."
-            place = as_floats(positions[name], message)
-            require(place.shape == (2,) and np.isfinite(place).all(), message)
-            xy[i] = place
+    for i, place in zip(np.flatnonzero(given).tolist(), order, strict=True):
+        message = f"Give node {names[i]!r} two finite numbers, not {points[place]!r}."
+        point = as_floats(points[place], message)
+        require(point.shape == (2,) and np.isfinite(point).all(), message)
+        xy[i] = point
     return xy
 
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from hji_support.bayes.tuning import TUNING
 from hji_support.covariance.cleaning import Cleaned
-from hji_support.results.summary import LIKELY
+from hji_support.results.record import LIKELY
 from hji_support.utils.linalg import TINY
 from hji_support.utils.types import Array, Mask
 

@@ -1,35 +1,26 @@
-"""What `infer` says besides graphs: how long it will take, and why not to trust them.
-
-Each cause gets one warning, which names the tables that it concerns.
-"""
+"""What `infer` says besides graphs: how long it will take, and why not to trust them."""
 
 from __future__ import annotations
 
 import sys
 import warnings
 from collections.abc import Iterator
-from itertools import compress
 
 import numpy as np
 
-from hji_support.covariance.cleaning import Cleaned, has_constant_sum
-from hji_support.covariance.prewhitening import GLANCE
+from hji_support.covariance.cleaning import Cleaned
+from hji_support.results.record import EDGE_THRESHOLD, LIKELY, kept_edges, seen_nodes, seen_pairs
 from hji_support.results.result import Result
-from hji_support.results.summary import EDGE_THRESHOLD, LIKELY, kept_edges, seen_nodes, seen_pairs
 from hji_support.tables.alignment import Tables
+from hji_support.tables.quality import FEW_SAMPLES, data_warnings, named
 from hji_support.utils.exceptions import ConvergenceWarning, DataWarning
-from hji_support.utils.linalg import TINY, correlations_of, pair_indices, to_pairs
-from hji_support.utils.types import Array, Mask
+from hji_support.utils.linalg import to_pairs, unit_peak
+from hji_support.utils.types import Array
 
 SECONDS_PER_CUBE = 1.4e-7  # For each graph, times nodes³, and
 SECONDS_PER_SQUARE = 4e-5  # times nodes², as measured on one core under a monotone filter.
 LONGEST_SEARCH = 8  # Where the first round of starts fails, it takes about this many times as long.
 PATIENCE = 60  # Seconds. A longer fit is announced.
-MOST_NAMED = 5  # Tables, outliers or twins in one warning.
-BEYOND_TAILS = 15.0  # Standard deviations. Under heavy tails, a nearer value is no news.
-TWINS = 1 - 1e-5  # A correlation that only a copy's rounding keeps from 1.
-DEPENDENT = 1e-10  # An eigenvalue that only rounding keeps from 0.
-FEW_SAMPLES = 5  # For each node. With more, a want of samples is not what leaves edges in doubt.
 SCARCE = 2  # For each node. With no more, faint edges are missed, whatever the probabilities say.
 UNSURE = 0.85  # The F-score that the probabilities predict, below which a graph is in doubt.
 POOR_FIT = 0.8  # The share of the dependence below which a stationary model is in doubt.
@@ -55,93 +46,6 @@ def announce(tables: Tables, fits: int) -> None:
         message = f"infer: {nodes} nodes may take about {_duration(seconds)}, "
         message += f"or {_duration(LONGEST_SEARCH * seconds)} if the first models do not fit."
         print(message, file=sys.stderr, flush=True)
-
-
-def _named(tables: Tables, chosen: Mask) -> str:
-    """Return "table 'a'", or "tables 'a', 'b'"."""
-    names = [repr(tables.conditions[k]) for k in np.flatnonzero(chosen)]
-    more = f" and {len(names) - MOST_NAMED} more" if len(names) > MOST_NAMED else ""
-    return f"table{'s' * (len(names) > 1)} {', '.join(names[:MOST_NAMED])}{more}"
-
-
-def outlier_notes(tables: Tables, cleaned: list[Cleaned]) -> Iterator[str]:
-    """Name the values that were set aside."""
-    counts = []
-    for k, table in enumerate(cleaned):
-        nearest = BEYOND_TAILS if "heavy tails" in table.steps else 0
-        outliers = [outlier for outlier in table.outliers if outlier.distance > nearest]
-        if outliers:
-            recording = tables.recordings[k]
-            places = [
-                f"{recording.values[row, node]:g} in node {tables.nodes[node]!r}, "
-                f"row {recording.rows[row]}"
-                for _, row, node in outliers[: max(MOST_NAMED // len(cleaned), 2)]
-            ]
-            led = "; ".join(places)
-            counts.append(f"table {tables.conditions[k]!r}: {len(outliers)}, led by {led}")
-    if counts:
-        yield (
-            f"Values far out of line in {'. In '.join(counts[:MOST_NAMED])}. "
-            "They were set aside. Check them, in case they code for missing."
-        )
-
-
-def _preparation(tables: Tables, cleaned: list[Cleaned]) -> Iterator[str]:
-    """Yield the steps of cleaning that rest on a guess about the table."""
-    texts = {
-        "log-ratios": "have a constant sum, like proportions, so the graph is that of their "
-        "log-ratios. Pass the amounts themselves if you have them.",
-        "sorted": "are sorted by a node, so they were taken as independent, and not as a "
-        "recording in time. Pass independent=True if they are, or restore their order.",
-    }
-    for step, text in texts.items():
-        chosen = np.array([step in table.steps for table in cleaned])
-        if chosen.any():
-            yield f"The rows of {_named(tables, chosen)} {text}"
-
-
-def _redundancy(tables: Tables, k: int, table: Cleaned) -> str | None:
-    """Say which nodes of a table repeat others, if any. The values as given show that best."""
-    present = np.setdiff1d(range(len(tables.nodes)), table.absent)
-    names = [tables.nodes[i] for i in present]
-    C = table.covariance[np.ix_(present, present)]
-    X = np.empty((0, len(present)))
-    if tables.covariances is None:
-        values = tables.recordings[k].values
-        X = values[:: 1 + len(values) // GLANCE, present].astype(float)
-        X = X[~np.isnan(X).any(axis=1)] / (np.nanmax(abs(X)) + TINY)
-    if ample := len(X) > 2 * len(present):
-        C = np.cov(X.T)
-    R = correlations_of(C)
-    rows, columns = pair_indices(len(R))
-    same = np.flatnonzero(abs(to_pairs(R)) > TWINS)[:MOST_NAMED]
-    if same.size and tables.samples[k] > FEW_SAMPLES:
-        twins = [(names[columns[pair]], names[rows[pair]]) for pair in same]
-        return f"Nodes {twins} are identical up to scale, or nearly so: drop one if it is a copy."
-    if not ample and table.samples <= FEW_SAMPLES * len(R):
-        return None
-    values, vectors = np.linalg.eigh(R)
-    parts = vectors[:, 0] * np.sign(vectors[abs(vectors[:, 0]).argmax(), 0])
-    weights = parts / np.sqrt(C.diagonal() + TINY)
-    summed = weights > weights.max() / 2
-    if not summed.all() and has_constant_sum(X[:, summed], np.zeros_like(summed)):
-        return (
-            f"Nodes {list(compress(names, summed))[:MOST_NAMED]}, and any like them, have a "
-            "constant sum, as proportions do, which makes false edges. Fit them on their own."
-        )
-    if values[0] < DEPENDENT and parts.min() < -np.sqrt(DEPENDENT):  # One sign is a constant sum.
-        return (
-            f"Node {names[parts.argmax()]!r} is a linear combination of others, "
-            "such as their total. If it was computed from them, drop it."
-        )
-    return None
-
-
-def _redundant_nodes(tables: Tables, cleaned: list[Cleaned]) -> Iterator[str]:
-    found = [_redundancy(tables, k, table) for k, table in enumerate(cleaned)]
-    for text in filter(None, dict.fromkeys(found)):
-        chosen = np.array([other == text for other in found])
-        yield f"{text} This was seen in {_named(tables, chosen)}."
 
 
 def _expected_f_scores(probability: Array) -> Array:
@@ -176,13 +80,13 @@ def _graphs(tables: Tables, cleaned: list[Cleaned], result: Result) -> Iterator[
         return
     if white.any():
         yield (
-            f"No edges were found in {_named(tables, white)}, where the signals look like white "
+            f"No edges were found in {named(tables, white)}, where the signals look like white "
             f"noise: either the nodes are unrelated, or the samples are too few to show it, "
             f"so those edges count as unknown.{hint}"
         )
     if (unsure & few).any():
         yield (
-            f"There are too few samples in {_named(tables, unsure & few)}, down to "
+            f"There are too few samples in {named(tables, unsure & few)}, down to "
             f"{samples[unsure & few].min():.0f} independent ones for {nodes} nodes, so many edges "
             f"are in doubt. Add rows, or related tables.{hint}"
         )
@@ -200,7 +104,7 @@ def _graphs(tables: Tables, cleaned: list[Cleaned], result: Result) -> Iterator[
         )
     elif (unsure & ~few).any():
         yield (
-            f"Many edges of {_named(tables, unsure & ~few)} are in doubt, since many pairs depend "
+            f"Many edges of {named(tables, unsure & ~few)} are in doubt, since many pairs depend "
             "on each other only faintly. Read them in order of probability."
         )
 
@@ -214,18 +118,26 @@ def _unlisted(tables: Tables, result: Result) -> Iterator[str]:
     many = faint.sum(axis=(1, 2)) > MANY_UNLISTED * likely.sum(axis=(1, 2))
     if many.any():
         yield (
-            f"The weights in {_named(tables, many)} are so uneven that many likely edges are too "
+            f"The weights in {named(tables, many)} are so uneven that many likely edges are too "
             "faint to be listed or drawn. Pass threshold=0 to see them, or try another shift=."
         )
+
+
+def collapse(graphs: Array, scale: str) -> tuple[str, ...]:
+    """Say so if `solve` met its constraint on one node's degree, and left most nodes bare."""
+    joined = (unit_peak(graphs) > EDGE_THRESHOLD).any(axis=2).sum(axis=1).min()
+    if scale == "degrees" or 2 * joined > graphs.shape[1]:
+        return ()
+    return (
+        f"A graph has collapsed onto {joined} of the {graphs.shape[1]} nodes, since only the first "
+        "node must have an edge. Pass scale='degrees', or use infer.",
+    )
 
 
 def warn(tables: Tables, cleaned: list[Cleaned], result: Result) -> tuple[str, ...]:
     """Warn the caller of `infer` of what to check and what not to trust, and return it all."""
     texts = [
-        *tables.notes,
-        *outlier_notes(tables, cleaned),
-        *_preparation(tables, cleaned),
-        *_redundant_nodes(tables, cleaned),
+        *data_warnings(tables, cleaned),
         *_graphs(tables, cleaned, result),
         *_unlisted(tables, result),
     ]
@@ -233,7 +145,7 @@ def warn(tables: Tables, cleaned: list[Cleaned], result: Result) -> tuple[str, .
         warnings.warn(text, DataWarning, stacklevel=3)
     if (unsettled := np.array([not table.converged for table in cleaned])).any():
         texts.append(
-            f"The estimate of the covariance of {_named(tables, unsettled)} did not converge, "
+            f"The estimate of the covariance of {named(tables, unsettled)} did not converge, "
             "since too much is missing. Drop the nodes that miss most."
         )
         warnings.warn(texts[-1], ConvergenceWarning, stacklevel=3)

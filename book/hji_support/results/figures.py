@@ -3,21 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from hji_support.plotting import drawing, layouts
 from hji_support.plotting.drawing import COLORS, Panel
 from hji_support.plotting.plots import graph_panels
-from hji_support.results import summary
+from hji_support.results import record
+from hji_support.results.record import Record
 from hji_support.utils.libraries import plt
 from hji_support.utils.linalg import unit_peak
 from hji_support.utils.types import Array, Mask, PlotKind
 from hji_support.utils.validation import choose, require
-
-if TYPE_CHECKING:
-    from hji_support.results.result import Result
 
 MOST_IN_GRAPH = 40  # Nodes. Beyond this a free layout is a hairball, and its names overlap.
 MOST_NAMED_ON_MAP = 60  # Names beside their dots take less room than names in boxes.
@@ -30,26 +28,26 @@ FISHER_LOSS = 3  # The variance of arctanh(r) is 1 / (M - 3).
 MOST_VECTOR_POINTS = 5000  # More would make a PDF or SVG slow to open.
 
 
-def _titles(result: Result) -> list[str]:
+def _titles(result: Record) -> list[str]:
     return [drawing.graph_label(condition) for condition in result.conditions]
 
 
-def _signed_weights(result: Result, kept: Mask) -> Array:
-    return unit_peak(result.graphs) * np.sign(summary.signed_graphs(result)) * kept
+def _signed_weights(result: Record, kept: Mask) -> Array:
+    return unit_peak(result.graphs) * np.sign(record.signed_graphs(result)) * kept
 
 
-def _whole_graphs(result: Result, threshold: float) -> Array:
+def _whole_graphs(result: Record, threshold: float) -> Array:
     """Return the signed weights to draw, with the hidden nodes as the last rows and columns."""
-    observed = _signed_weights(result, summary.kept_edges(result, threshold))
-    links = summary.kept_hidden_edges(result, threshold)
+    observed = _signed_weights(result, record.kept_edges(result, threshold))
+    links = record.kept_hidden_edges(result, threshold)
     K, H, _ = links.shape
     return np.block([[observed, links.mT], [links, np.zeros((K, H, H))]])
 
 
-def _unseen(result: Result, shown: int) -> Mask:
+def _unseen(result: Record, shown: int) -> Mask:
     """Return which of the (K, `shown`) nodes were not measured, as the hidden ones never are."""
     hidden = shown - len(result.nodes)
-    return ~np.pad(summary.seen_nodes(result), [(0, 0), (0, hidden)])
+    return ~np.pad(record.seen_nodes(result), [(0, 0), (0, hidden)])
 
 
 def _skeleton(graphs: Array) -> Array:
@@ -90,14 +88,14 @@ def _as_matrices(panels: list[Panel], names: list[Any], n: int, skeleton: Array)
 
 
 def _draw(
-    result: Result, panels: list[Panel], skeleton: Array, positions: Any, kind: PlotKind
+    result: Record, panels: list[Panel], skeleton: Array, positions: Any, kind: PlotKind
 ) -> plt.Figure:
     """Draw panels over the result's nodes, arranged by `skeleton`. Further rows are hidden."""
     choose("kind", kind, "auto", "graph", "matrix")
     require(kind != "matrix" or positions is None, "A matrix has no positions: use kind='graph'.")
     n = len(result.nodes)
     shown = len(panels[0].weights)
-    names = [*result.nodes, *map(summary.hidden_label, range(shown - n))]
+    names = [*result.nodes, *map(record.hidden_label, range(shown - n))]
     if positions is not None:
         xy = _map_layout(skeleton, result.nodes, positions)
     elif kind == "graph" or (kind == "auto" and n <= MOST_IN_GRAPH):
@@ -110,26 +108,26 @@ def _draw(
     return drawing.draw_graphs(panels, xy[:shown], names if named else None, on_map, width=width)
 
 
-def plot_result(result: Result, threshold: float, positions: Any, kind: PlotKind) -> plt.Figure:
+def plot_result(result: Record, threshold: float, positions: Any, kind: PlotKind) -> plt.Figure:
     """Return the figure of `Result.plot`."""
     graphs = _whole_graphs(result, threshold)
     shown = graphs.shape[1]
-    shared = summary.shared_pairs(result, summary.kept_edges(result, threshold))
+    shared = record.shared_pairs(result, record.kept_edges(result, threshold))
     rare = np.pad(~shared, (0, shown - len(shared)))
     panels = graph_panels(_titles(result), graphs, _unseen(result, shown), rare)
     return _draw(result, panels, _skeleton(graphs), positions, kind)
 
 
 def plot_differences(
-    result: Result, threshold: float, positions: Any, kind: PlotKind
+    result: Record, threshold: float, positions: Any, kind: PlotKind
 ) -> plt.Figure:
     """Return the figure of `Result.plot_differences`."""
-    changed = summary.changed_pairs(result, threshold)
-    others = summary.kept_edges(result, summary.EDGE_THRESHOLD) & ~changed
-    present = summary.kept_edges(result, 0) & changed  # A sure edge counts however faint it is.
+    changed = record.changed_pairs(result, threshold)
+    others = record.kept_edges(result, record.EDGE_THRESHOLD) & ~changed
+    present = record.kept_edges(result, 0) & changed  # A sure edge counts however faint it is.
     weights = _signed_weights(result, others | present)
-    missing = summary.seen_pairs(result) & changed & ~present
-    unseen = ~summary.seen_nodes(result)
+    missing = record.seen_pairs(result) & changed & ~present
+    unseen = ~record.seen_nodes(result)
     panels = []
     for k, title in enumerate(_titles(result)):
         kinds = {
@@ -138,7 +136,7 @@ def plot_differences(
             "differs: absent here": missing[k],
         }
         panels.append(Panel(title, weights[k], kinds, unseen[k]))
-    skeleton = _skeleton(_whole_graphs(result, summary.EDGE_THRESHOLD))  # As `plot` has it.
+    skeleton = _skeleton(_whole_graphs(result, record.EDGE_THRESHOLD))  # As `plot` has it.
     figure = _draw(result, panels, skeleton, positions, kind)
     if not changed.any():
         figure.suptitle(f"No pair differs with a probability above {threshold:g}")
@@ -169,7 +167,7 @@ def _draw_fit(ax: plt.Axes, measured: Array, fitted: Array, edges: Mask, samples
         ax.text(0.04, 0.96, f"{inside:.0%} of pairs in the band", transform=ax.transAxes, va="top")
 
 
-def plot_fit(result: Result) -> plt.Figure:
+def plot_fit(result: Record) -> plt.Figure:
     """Return the figure of `Result.plot_fit`."""
     if result._correlations is None:
         raise ValueError(
@@ -178,8 +176,8 @@ def plot_fit(result: Result) -> plt.Figure:
         )
     i, j = np.triu_indices(len(result.nodes), 1)
     measured, fitted = result._correlations[:, :, i, j]
-    edges = summary.kept_edges(result, summary.EDGE_THRESHOLD)[:, i, j]
-    seen = summary.seen_pairs(result)[:, i, j]  # The rest were filled in, so they test nothing.
+    edges = record.kept_edges(result, record.EDGE_THRESHOLD)[:, i, j]
+    seen = record.seen_pairs(result)[:, i, j]  # The rest were filled in, so they test nothing.
     samples = result.settings["effective_samples"]
     lowest = min(measured.min(), fitted.min(), 0)
     highest = max(measured.max(), fitted.max(), 0)

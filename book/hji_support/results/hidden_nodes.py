@@ -9,7 +9,7 @@ import numpy as np
 from hji_support.bayes.averaging import scale_of
 from hji_support.bayes.expectation_propagation import Fit
 from hji_support.bayes.low_rank import Hidden
-from hji_support.results.summary import LIKELY, POSSIBLE
+from hji_support.results.record import LIKELY, POSSIBLE
 from hji_support.utils.linalg import pair_count, to_matrices
 from hji_support.utils.types import Array
 

@@ -15,8 +15,8 @@ from hji_support.covariance.independence import independent_covariances
 from hji_support.covariance.statistics import Order, SufficientStatistics
 from hji_support.results import coverage
 from hji_support.results.hidden_nodes import HiddenNodes
-from hji_support.results.result import Result, Settings
-from hji_support.results.summary import LIKELY, pairs_without
+from hji_support.results.record import LIKELY, Settings, pairs_without
+from hji_support.results.result import Result
 from hji_support.utils.linalg import (
     TINY,
     correlations_of,

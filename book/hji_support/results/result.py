@@ -1,59 +1,28 @@
-"""`Result`, which `solve` and `infer` return, and the keys of its settings."""
+"""`Result`, which `solve` and `infer` return, and its tables."""
 
 from __future__ import annotations
 
 import dataclasses
 import html
-from typing import TYPE_CHECKING, Any, TypedDict
+from itertools import compress
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
-from numpy.typing import ArrayLike, NDArray
+import numpy as np
 
-from hji_support.convex.problem import HiddenPenalty, Round, Scale
-from hji_support.results import figures, storage, summary
+from hji_support.results import figures, record, storage, summary
+from hji_support.tables.labels import distinct_spellings, name_column
 from hji_support.utils.libraries import pd, plt
-from hji_support.utils.types import Array, PlotKind
+from hji_support.utils.types import PlotKind
 
 if TYPE_CHECKING:
-    from pathlib import Path
-
     import networkx as nx
 
-
-class Settings(TypedDict, total=False):
-    """The keys of `Result.settings`. No fit gives them all."""
-
-    shift: str
-    residual: str | float  # An option of `solve`, but a share of the dependence from `infer`.
-
-    # What `solve` was given.
-    alpha: ArrayLike
-    beta: ArrayLike
-    gamma: ArrayLike
-    eta: ArrayLike
-    mu: ArrayLike
-    delta: float
-    hidden: HiddenPenalty
-    scale: Scale
-    extensions: tuple[str, ...]  # Which of "penalty" and "constraints" it had.
-
-    # What `infer` found.
-    estimator: str
-    filter: str
-    gains: bool
-    hidden_nodes: int
-    hidden_kinds: tuple[str, ...]
-    fit: float
-    misfit: float
-    explained: bool
-    stationary_weight: float
-    stopped_short: bool
-    cleaning: tuple[str, ...]
-    effective_samples: tuple[float, ...]
-    absent: tuple[tuple[int, ...], ...]  # Read it through `summary.seen_pairs`.
+NEGLIGIBLE = 1e-6  # An absent edge's posterior mean is never quite 0, but below this it shows as 0.
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Result:
+class Result(record.Record):
     """Graphs recovered by `solve` or `infer`. A field that a fit does not give is None.
 
     Attributes
@@ -103,30 +72,6 @@ class Result:
         it drives. They are 0 in a condition where it does not act. H may be 0.
     """
 
-    graphs: Array
-    lifting: Array
-    objective: float
-    converged: bool
-    history: tuple[Round, ...]
-    settings: Settings
-    nodes: tuple[Any, ...]
-    conditions: tuple[Any, ...]
-    hidden_scores: Array | None = None
-    frequency: Array | None = None
-    warnings: tuple[str, ...] = ()
-    _state: Any = None  # The fields of ADMM's `State`, in a plain tuple that any release can open.
-    signs: NDArray[Any] | None = None
-    probability: Array | None = None
-    hidden_edges: Array | None = None
-    _change: Array | None = None  # (O, O) chance that a pair's edge differs between graphs.
-    _correlations: Array | None = None  # (2, K, O, O) as measured, and as the model has them.
-
-    @property
-    def hidden_neighbours(self) -> list[Any]:
-        """The nodes whose `hidden_scores` exceed one half."""
-        scores = () if self.hidden_scores is None else self.hidden_scores
-        return [self.nodes[i] for i, score in enumerate(scores) if score > 0.5]
-
     def edges(self, threshold: float = 0.1) -> pd.DataFrame:
         """Return a row for each edge above `threshold` times its graph's largest.
 
@@ -135,7 +80,23 @@ class Result:
         listed only if that exceeds one half. `kind` is "shared" for an edge in every graph,
         "particular" for an edge in one of several, and otherwise "partial".
         """
-        return summary.edge_table(self, threshold)
+        kept = np.triu(record.kept_edges(self, threshold), 1)
+        k, i, j = np.nonzero(kept)
+        count = kept.sum(axis=0)[i, j]
+        shared = record.shared_pairs(self, kept)[i, j]
+        columns = {
+            "condition": name_column(self.conditions, k),
+            "source": name_column(self.nodes, i),
+            "target": name_column(self.nodes, j),
+            "weight": self.graphs[k, i, j],
+            "kind": np.select([shared, count == 1], ["shared", "particular"], "partial"),
+            "sign": np.where(record.signed_graphs(self)[k, i, j] < 0, -1, 1),
+        }
+        if self.probability is not None:
+            columns["probability"] = self.probability[k, i, j]
+        if self.frequency is not None:
+            columns["frequency"] = self.frequency[k, i, j]
+        return pd.DataFrame(columns)
 
     def differences(self, threshold: float = 0.9) -> pd.DataFrame:
         """Return the pairs whose edge is absent or changes sign in some conditions, surest first.
@@ -144,11 +105,29 @@ class Result:
         are `source`, `target`, and the signed weight in each condition, as `weight_NAME`.
         An edge that only weakens is not listed: `compare` tests that.
         """
-        return summary.difference_table(self, threshold)
+        i, j = np.nonzero(np.triu(record.changed_pairs(self, threshold), 1))
+        columns = {
+            "source": name_column(self.nodes, i),
+            "target": name_column(self.nodes, j),
+            "probability": record.change_probability(self)[i, j],
+        }
+        weights = np.where(record.seen_pairs(self), record.signed_graphs(self), np.nan)[:, i, j]
+        for name, weight in zip(distinct_spellings(self.conditions), weights, strict=True):
+            columns[f"weight_{name}"] = np.where(abs(weight) < NEGLIGIBLE, 0, weight)
+        table = pd.DataFrame(columns)
+        return table.sort_values("probability", ascending=False, kind="stable", ignore_index=True)
 
     def to_networkx(self, threshold: float = 0.1) -> dict[Any, nx.Graph]:
         """Return a networkx graph for each condition, with the columns of `edges`."""
-        return summary.networkx_graphs(self, threshold)
+        import networkx as nx
+
+        graphs = {
+            name: nx.empty_graph(compress(self.nodes, seen | ~seen.any()))
+            for name, seen in zip(self.conditions, record.seen_nodes(self), strict=True)
+        }
+        for row in self.edges(threshold).to_dict("records"):
+            graphs[row.pop("condition")].add_edge(row.pop("source"), row.pop("target"), **row)
+        return graphs
 
     def plot(
         self, threshold: float = 0.1, *, positions: Any = None, kind: PlotKind = "auto"

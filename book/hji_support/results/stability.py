@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hji_support.covariance.cleaning import Cleaned, clean
+from hji_support.results.record import EDGE_THRESHOLD, kept_edges
 from hji_support.results.result import Result
-from hji_support.results.summary import EDGE_THRESHOLD, kept_edges
 from hji_support.tables.alignment import Tables
 from hji_support.tables.recordings import Recording
 from hji_support.utils.progress import progress, quiet

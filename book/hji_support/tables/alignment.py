@@ -3,22 +3,22 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple, get_args
 
 import numpy as np
 from numpy.typing import NDArray
 
-from hji_support.tables.conversion import by_condition, is_a, is_numbered, some
-from hji_support.tables.covariances import is_symmetric, lend_names, square, unstacked
+from hji_support.tables.conversion import by_condition, is_numbered, some
 from hji_support.tables.covariates import covariate_columns, covariate_names
 from hji_support.tables.hints import identifier_notes, refuse_long_format
+from hji_support.tables.labels import is_plain, is_symmetric, matched, places, square
 from hji_support.tables.recordings import Recording, check_overlap, numbers_of, recording_of
 from hji_support.tables.row_labels import find_clocks
 from hji_support.utils.libraries import pd
 from hji_support.utils.resources import NUMBER_BYTES, require_memory
 from hji_support.utils.types import Array, Missing
-from hji_support.utils.validation import as_floats, choose, require, symmetric_stack
+from hji_support.utils.validation import choose, require, symmetric_stack
 
 Named = dict[Any, "pd.DataFrame"]
 
@@ -73,7 +73,7 @@ def gather(
 
 def labelled_covariances(covariances: Any) -> Covariances:
     """Check the covariances that `solve` is given, and match whatever has names by name."""
-    if _is_plain(covariances):
+    if is_plain(covariances):
         stack = symmetric_stack(covariances, "covariances")
         return Covariances(stack, tuple(range(stack.shape[1])), tuple(range(len(stack))))
     return _matched(by_condition(covariances))
@@ -85,15 +85,6 @@ def _check_memory(graphs: int, nodes: int) -> None:
         f"Inferring {graphs} graphs of {nodes} nodes",
         "Use fewer nodes or tables. Rows are samples: is a table transposed?",
     )
-
-
-def _is_plain(data: Any) -> bool:
-    """Say whether `data` is made of NumPy arrays, lists and numbers, which carry no names."""
-    if isinstance(data, list | tuple):
-        return all(map(_is_plain, data))
-    if isinstance(data, np.ndarray):  # Complex, masked and record arrays need the full checks.
-        return data.dtype.kind not in "cV" and not np.ma.is_masked(data)
-    return np.isscalar(data) or data is None
 
 
 def _shared_nodes(tables: Named, may_lack: bool = False) -> list[Any]:
@@ -203,19 +194,29 @@ def _from_covariances(tables: Named, n_samples: Any) -> Tables:
     _check_memory(len(found.conditions), len(found.nodes))
     for name, matrix in zip(found.conditions, found.matrices, strict=True):
         _check_variances(matrix, found.nodes, name)
-    samples = _sample_counts(n_samples, found.conditions)
-    return Tables(found.nodes, found.conditions, samples, covariances=found.matrices)
+    K = len(found.conditions)
+    samples = matched(n_samples, "n_samples", found.conditions)
+    require(samples.shape in [(), (K,)], f"Give n_samples as one number or {K}, one per graph.")
+    require((samples >= 2).all(), "Make n_samples at least 2.")
+    return Tables(found.nodes, found.conditions, np.full(K, samples), covariances=found.matrices)
 
 
 def _matched(tables: Named) -> Covariances:
     """Put the rows and columns of every covariance in one order."""
-    squares = {name: square(table, name) for name, table in unstacked(tables).items()}
-    squares = lend_names(squares)
-    nodes = _shared_nodes(squares)
+    first = next(iter(tables.values()))
+    if len(tables) == 1 and (first.index.nlevels, first.columns.nlevels) == (2, 1):
+        groups = first.groupby(level=0, sort=False, observed=True)  # From `groupby(...).cov()`.
+        tables = {name: rows.droplevel(0) for name, rows in groups}
+    squares = {name: square(table, f"Covariance {name!r}") for name, table in tables.items()}
+    named = {name: table for name, table in squares.items() if not is_numbered(table.columns)}
+    # Unnamed covariances take the names of the others, if those all agree on their order.
+    agreed = len({tuple(table.columns) for table in named.values()}) == 1
+    nodes = _shared_nodes(named if agreed else squares)
+    if set(nodes) == set(range(len(nodes))):
+        nodes = _shared_nodes(squares)
     matrices = []
     for name, table in squares.items():
-        positions = {node: i for i, node in enumerate(table.columns)}
-        order = [positions[node] for node in nodes]
+        order = places(table.columns, nodes, f"Covariance {name!r}")
         matrix = numbers_of(table, f"covariance {name!r}")[np.ix_(order, order)]
         require(
             _is_full(matrix),
@@ -245,26 +246,3 @@ def _check_variances(matrix: Array, nodes: Sequence[Any], name: Any) -> None:
         f"Covariance {name!r} has a negative eigenvalue: compute it from complete rows, and do "
         "not round, threshold or transform it.",
     )
-
-
-def _sample_counts(n_samples: Any, conditions: Sequence[Any]) -> Array:
-    """Return the number of samples of each condition, matched by name where both have names."""
-    if is_a(n_samples, "xarray", "DataArray") and n_samples.ndim == 1:
-        n_samples = n_samples.to_series()
-    if isinstance(n_samples, Mapping) or is_a(n_samples, "pandas", "Series"):
-        counts = dict(n_samples.items())
-        require(len(counts) == len(n_samples), "n_samples names a condition twice: keep one.")
-        absent = [name for name in conditions if name not in counts]
-        # A Series has an order too, which serves if either side has no names.
-        unnamed = is_numbered(counts) or is_numbered(conditions)
-        require(
-            not absent or (unnamed and not isinstance(n_samples, Mapping)),
-            f"n_samples has no count for {some(absent)}. It names {some(counts)}: give it the "
-            "names of the covariances.",
-        )
-        n_samples = list(counts.values()) if absent else [counts[name] for name in conditions]
-    remedy = f"Give n_samples as one number or {len(conditions)}, one per graph."
-    samples = as_floats(n_samples, remedy)
-    require(samples.shape in [(), (len(conditions),)], remedy)
-    require((samples >= 2).all(), "Make n_samples at least 2.")
-    return np.full(len(conditions), samples)

@@ -151,7 +151,7 @@ def _with_dimensions_alike(parts: dict[Any, Any]) -> dict[Any, Any]:
     }
 
 
-def _is_flat(values: Any) -> bool:
+def is_flat(values: Any) -> bool:
     """Say whether `values` is a single row or column, rather than a table."""
     if isinstance(values, list | tuple):
         return bool(values) and np.isscalar(values[0])
@@ -165,7 +165,7 @@ def _collection(data: Any) -> dict[Any, Any]:
     if isinstance(data, pd.Series) and data.dtype == object:
         return _named(data.index, data)
     if isinstance(data, Mapping):
-        return {0: data} if data and all(map(_is_flat, data.values())) else dict(data)
+        return {0: data} if data and all(map(is_flat, data.values())) else dict(data)
     if hasattr(data, "shape") and len(data.shape) != 3:
         holds_tables = len(data.shape) == 1 and getattr(data, "dtype", None) == np.dtype(object)
         if not holds_tables:
@@ -177,7 +177,7 @@ def _collection(data: Any) -> dict[Any, Any]:
     parts = list(data)
     if parts and isinstance(parts[0], Mapping) and all(map(np.isscalar, parts[0].values())):
         return {0: parts}  # A list of named rows.
-    if parts and isinstance(parts[0], list | tuple) and _is_flat(parts[0]):
+    if parts and isinstance(parts[0], list | tuple) and is_flat(parts[0]):
         require(all(map(np.isscalar, parts[0])), "Pass pairs of a name and a table as dict(pairs).")
         return {0: parts}
     return dict(enumerate(parts))
@@ -209,7 +209,7 @@ def _groups(data: Any, condition: Any) -> dict[Any, Any]:
         if condition in data.coords:
             return dict(iter(data.groupby(condition)))
     data = _collected(data)
-    single = isinstance(data, Mapping) and all(map(_is_flat, data.values()))
+    single = isinstance(data, Mapping) and all(map(is_flat, data.values()))
     require(single or hasattr(data, "shape"), f"{message}, not of several.")
     table = as_table(data, "the long table")
     if condition in table.columns:

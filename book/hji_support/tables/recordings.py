@@ -11,9 +11,9 @@ from numpy.typing import NDArray
 
 from hji_support.covariance.regression import Design
 from hji_support.tables.conversion import LISTED, is_ordered, some
-from hji_support.tables.covariances import is_symmetric
 from hji_support.tables.covariates import check_residuals, design_of, rows_with_gaps
 from hji_support.tables.hints import code_notes
+from hji_support.tables.labels import is_symmetric
 from hji_support.utils.libraries import pd
 from hji_support.utils.types import Array, Mask, Missing
 from hji_support.utils.validation import require

@@ -58,25 +58,6 @@ def symmetric_stack(matrices: Any, name: str) -> Array:
     return (stack + stack.mT) / 2
 
 
-def expand_weight(name: str, value: ArrayLike, K: int, pairs: bool = False) -> Array:
-    """Expand a weight to one per graph, (K,), or one per pair, symmetric (K, K)."""
-    given = np.asarray(value, dtype=float)
-    require(np.isfinite(given).all() and (given >= 0).all(), f"Make {name} finite and ≥ 0.")
-    if not pairs:
-        require(given.shape in [(), (K,)], f"Give {name} as one number or {K}, one per graph.")
-        return np.full(K, given)
-    k, m = np.triu_indices(K, 1)
-    if given.shape == (K, K):
-        upper_triangular = not given[m, k].any()
-        if upper_triangular or np.allclose(given, given.T):
-            given = given[k, m]
-    message = f"Give {name} as one number, {len(k)} (one per pair) or a symmetric {K}×{K} matrix."
-    require(given.shape in [(), k.shape], message)
-    matrix = np.zeros((K, K))
-    matrix[k, m] = matrix[m, k] = given
-    return matrix
-
-
 def hidden_mask(hidden: ArrayLike, nodes: int) -> Mask:
     """Return which nodes are hidden, given their numbers or a mask."""
     given = np.asarray(hidden)
