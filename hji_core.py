@@ -32,25 +32,21 @@ from hji_support.convex.problem import (
     Solver,
     check_memory,
 )
-from hji_support.covariance import independence, jackknife, statistics
-from hji_support.covariance.cleaning import Cleaned, clean
+from hji_support.covariance import independence, statistics
+from hji_support.covariance.cleaning import Cleaned
 from hji_support.covariance.completion import complete
-from hji_support.covariance.regression import Design
 from hji_support.covariance.statistics import SufficientStatistics
 from hji_support.experiments.datasets import fetch, load_students
 from hji_support.experiments.sweeps import stored_sweep, sweep
 from hji_support.io.reading import read_signals
 from hji_support.plotting.drawing import COLORS
 from hji_support.plotting.plots import plot_graphs, plot_matrices, slider
-from hji_support.results import diagnostics, hidden_nodes, posterior, stability
-from hji_support.results.comparison import Comparison, pair_table
+from hji_support.results import comparison, diagnostics, hidden_nodes, posterior, stability
 from hji_support.results.record import Settings
 from hji_support.results.result import Result
-from hji_support.tables.alignment import Tables, gather, labelled_covariances
+from hji_support.tables.alignment import gather, labelled_covariances
 from hji_support.tables.conversion import by_condition
 from hji_support.tables.labels import is_plain
-from hji_support.tables.quality import data_warnings
-from hji_support.tables.subjects import indexed_by_subject, subject_groups
 from hji_support.tables.weights import edge_prices, graph_weights, pair_weights
 from hji_support.utils.exceptions import ConvergenceWarning, DataWarning
 from hji_support.utils.progress import progress
@@ -569,13 +565,6 @@ def _refined(data: SufficientStatistics, shifts: tuple[str, ...]) -> posterior.F
     return posterior.Findings(edges, checks, reported, found.fits[0], weight, found.doubtful)
 
 
-def _cleaned(tables: Tables, independent: bool) -> list[Cleaned]:
-    """Return each table's covariance: cleaned from its rows, or as it was given."""
-    if tables.covariances is None:
-        return [clean(rows.values, rows.design, independent) for rows in tables.recordings]
-    return [Cleaned(C, M) for C, M in zip(tables.covariances, tables.samples, strict=True)]
-
-
 def _fit(
     cleaned: list[Cleaned],
     nodes: tuple[Any, ...],
@@ -636,7 +625,7 @@ def infer(
         Splits one long table into a table per graph.
     covariates : list of column names
         Columns that are not nodes, and are regressed out within each condition. Numbers get a
-        slope. Text and categories, such as a batch or a subject, get a mean for each level.
+        slope, or a curve if they need one. Text and categories get a mean for each level.
     shift : "auto", "adjacency", "laplacian", "normalised", "precision" or "none"
         The matrix that the signals are stationary on, if you know it. The result holds
         adjacencies either way. "none" seeks no stationary model, and is much faster.
@@ -672,7 +661,7 @@ def infer(
     require(not resamples or tables.samples.min() >= 4, "Resampling needs 4 rows in each table.")
     diagnostics.announce(tables, 1 + resamples)
 
-    cleaned = _cleaned(tables, independent)
+    cleaned = tables.cleaned(independent)
     fit = functools.partial(
         _fit,
         nodes=tables.nodes,
@@ -698,24 +687,28 @@ def compare(
     condition: Any = None,
     covariates: Any = None,
     subjects: Any = None,
+    control: Any = None,
     missing: Missing = "raise",
     independent: bool = False,
     seed: int = 0,
-) -> Comparison:
+) -> comparison.Comparison:
     """Test whether partial correlations differ between conditions, where, and by how much.
 
     A new filter or hidden node changes partial correlations even on the same graph. To ask which
     edges come and go, use `Result.differences`. Standard errors come from the jackknife, which
-    leaves out subjects, or else stretches of rows. Outliers are set aside. If one table needs
-    ranks, or weights for heavy tails, all get them. None is filtered in time.
+    leaves out subjects, or else stretches of rows. The rows are cleaned as in `infer`, but are not
+    filtered in time. If one table needs ranks, or weights for heavy tails, all get them.
 
     Parameters
     ----------
     signals, condition, covariates, missing, independent
-        As in `infer`. Every table needs every node, and ten more independent rows than nodes.
+        As in `infer`. A table needs ten more independent rows than nodes. With ``missing="keep"``,
+        a node that one table lacks is left out of all.
     subjects : column name
         Rows with one value here stay together, in whichever conditions they are. A condition needs
         four subjects. Name the column in `covariates` too, to take out each subject's means.
+    control : a condition's name
+        Test each other condition against this one, in place of every two against each other.
     seed : int
         Deals `independent` rows, or more than 50 subjects, into the jackknife's 50 groups.
 
@@ -726,7 +719,8 @@ def compare(
         For each pair, surest change first: `source`, `target`, its partial correlations as
         `strength_NAME`, and `p_adjusted`, which controls the family-wise error by Holm's method.
         Two conditions also give `difference`, the second less the first, with a 95% interval from
-        `low` to `high`. Each interval holds on its own, and is not adjusted.
+        `low` to `high`. Each interval holds on its own, and is not adjusted. With a `control` it is
+        the other less the control, and several others give `difference_NAME` and so on.
     p_value : float
         For any difference at all. It is the least `p_adjusted`, so many tiny changes can escape it.
 
@@ -740,30 +734,10 @@ def compare(
     stability.check_options(0, seed, 1)
     named = by_condition(signals, condition)
     require(len(named) > 1, "Pass two tables or more, or name a column as condition=.")
-    named = named if subjects is None else indexed_by_subject(named, subjects)
+    named = named if subjects is None else comparison.indexed_by_subject(named, subjects)
     tables = gather(named, None, None, None, missing, covariates)
     with blas().limit(limits=1):
-        cleaned = _cleaned(tables, independent)
-        steps = set().union(*(table.steps for table in cleaned))
-        by_subject = None if subjects is None else subject_groups(tables, seed)
-        fits = []
-        for k, (rows, table) in enumerate(zip(tables.recordings, cleaned, strict=True)):
-            label = f"table {tables.conditions[k]!r}"
-            jackknife.check(table, label)
-            X = jackknife.prepared(rows.values, table, "ranks" in steps)
-            design = rows.design or Design.intercept(len(X))
-            unordered = independent or "sorted" in table.steps or subjects is not None
-            groups = jackknife.row_groups(X, design, unordered, seed, label) + k * jackknife.GROUPS
-            groups = groups if by_subject is None else by_subject[k]
-            fits.append(jackknife.jackknife(X, design, groups, "heavy tails" in steps, label))
-
-    notes = tuple(data_warnings(tables, cleaned))
-    for note in notes:
+        found = comparison.compared(tables, control, subjects is not None, independent, seed)
+    for note in found.warnings:
         warnings.warn(note, DataWarning, stacklevel=2)
-    method = (
-        f"Standard errors are from a jackknife over {'rows' if subjects is None else 'subjects'}"
-    )
-    allowed = sorted(steps & {"covariates", "gaps", "heavy tails", "ranks"})
-    method += f" (with {', '.join(allowed)})." if allowed else "."
-    sizes = dict(zip(tables.conditions, tables.samples.astype(int).tolist(), strict=True))
-    return Comparison(pair_table(tables, fits), sizes, method, notes)
+    return found

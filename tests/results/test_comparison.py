@@ -7,7 +7,7 @@ import pytest
 from scipy import signal, stats
 
 import hji_core as hji
-from hji_support.covariance.jackknife import holm
+from hji_support.results.comparison import holm
 
 
 def chain(rng, rows, strength=0.45, nodes=5):
@@ -87,8 +87,9 @@ def repeated(rng):
 def test_the_level_and_the_coverage_hold(draw):
     rng = np.random.default_rng(2)
     subjects = "who" if draw in (nested, repeated) else None
-    found = [hji.compare(draw(rng), subjects=subjects) for _ in range(100)]
-    assert sum(each.p_value < 0.05 for each in found) <= stats.binom.ppf(0.99, 100, 0.05)
+    found = [hji.compare(draw(rng), subjects=subjects) for _ in range(400)]
+    most = stats.binom.ppf(0.99, 400, 0.05)  # A true level of 10% exceeds it 93 times in 100.
+    assert sum(each.p_value < 0.05 for each in found) <= most
     pairs = pd.concat([each.pairs for each in found])
     assert np.mean((pairs.low < 0) & (pairs.high > 0)) == pytest.approx(0.95, abs=0.025)
 
@@ -158,9 +159,10 @@ def test_three_conditions_have_no_single_difference_and_names_stay_text(two):
     ("change", "options", "message"),
     [
         (lambda b: b[:12], {}, "5 nodes need 15: add rows"),
-        (lambda b: b.assign(n4=b.n0 - b.n1), {}, "follows from the others"),
+        (lambda b: b.assign(n4=b.n0 - b.n1), {}, "node 'n[014]' follows from the others"),
         (lambda b: b.sub(b.mean(axis=1), axis=0), {}, "constant sum"),
-        (lambda b: b.drop(columns="n4"), {"missing": "keep"}, "drop them from all tables"),
+        (lambda b: b.assign(n4=1.0 * (b.index == 7)), {}, "table 1, node 'n4' is constant"),
+        (lambda b: b, {"control": "sham"}, r"control='sham': use one of \(None, 0, 1\)"),
         (lambda b: b, {"subjects": "who"}, "a column 'who'"),
         (lambda b: b, {"seed": -1}, "seed"),
     ],
@@ -175,3 +177,80 @@ def test_one_table_and_three_subjects_are_too_few(two):
         hji.compare(two["a"])
     with pytest.raises(ValueError, match="has 3 subjects"):
         hji.compare([t.assign(who=t.index % 3) for t in two.values()], subjects="who")
+
+
+def test_each_condition_is_set_against_the_control(two):
+    tables = {"b": two["b"], "a": two["a"], "c": chain(np.random.default_rng(9), 600, 0.3)}
+    found = by_pair(hji.compare(tables, control="a"))
+    assert "difference_a" not in found
+    for name in "bc":
+        alone = by_pair(hji.compare({"a": tables["a"], name: tables[name]}))
+        for column in ["difference", "low", "high"]:
+            assert np.allclose(found[f"{column}_{name}"], alone[column])
+    turned = by_pair(hji.compare(two, control="b"))
+    assert np.allclose(turned.low, -by_pair(hji.compare(two)).high)
+
+
+def test_a_node_that_one_table_lacks_is_left_out_of_all(two):
+    with pytest.warns(hji.DataWarning, match=r"lack nodes \['n4'\]"):
+        found = hji.compare([two["a"], two["b"].drop(columns="n4")], missing="keep")
+    expected = hji.compare([table.drop(columns="n4") for table in two.values()])
+    pd.testing.assert_frame_equal(found.pairs, expected.pairs)
+
+
+def test_conditions_that_are_spelled_alike_keep_a_column_each(two):
+    found = hji.compare({1: two["a"], "1": two["b"]})
+    assert list(found.pairs.filter(like="strength")) == ["strength_1", "strength_'1'"]
+    plt.close(found.plot())
+
+
+@pytest.mark.parametrize("shape", [np.negative, np.exp, np.sign])
+@pytest.mark.parametrize("subjects", [None, "who"])
+def test_the_order_of_independent_rows_changes_nothing(two, shape, subjects):
+    tables = [shape(table).assign(who=table.index // 4) for table in two.values()]
+    tables = tables if subjects else [table.drop(columns="who") for table in tables]
+    shuffled = [table.sample(frac=1, random_state=0) for table in tables]
+    first, second = (
+        hji.compare(t, independent=True, subjects=subjects) for t in (tables, shuffled)
+    )
+    pd.testing.assert_frame_equal(by_pair(first), by_pair(second))
+
+
+@pytest.mark.parametrize(
+    "reading",
+    [
+        lambda X, batch: (X + 5 * batch).assign(n4=1.0 * (X.n4 > 0)),
+        lambda X, batch: np.exp(0.7 * X) + 5 * batch,
+        lambda X, batch: np.exp(0.7 * X + 2 * batch),
+    ],
+    ids=["beside an item", "added to a skew", "multiplying"],
+)
+def test_batch_effects_leave_the_strengths_as_they_were(reading):
+    rng = np.random.default_rng(10)
+    tables = [chain(rng, 2000) for _ in range(2)]
+    level = np.arange(2000) % 4
+    shifted = [
+        reading(X, rng.normal(size=(4, 5))[level]).assign(run=level.astype(str)) for X in tables
+    ]
+    found = by_pair(hji.compare(shifted, covariates="run"))
+    plain = by_pair(hji.compare([reading(X, 0) for X in tables]))
+    assert np.allclose(found.difference, plain.difference, atol=0.02)  # The standard error is 0.03.
+
+
+@pytest.mark.filterwarnings("ignore::hji_core.DataWarning")
+@pytest.mark.parametrize(
+    ("cuts", "rows", "warning"),
+    [
+        (([0], [0]), 500, None),
+        (([-1, 0, 1], [-1, 0, 1]), 200, None),
+        (([1.8], [1.8]), 200, "so rarely"),
+        (([-1, 0, 1], [1, 2, 3]), 2000, "floor or ceiling"),
+    ],
+)
+def test_it_says_when_coarse_answers_spoil_the_level(cuts, rows, warning):
+    rng = np.random.default_rng(11)
+    tables = [
+        np.digitize(chain(rng, count), cut) for count, cut in zip((rows, 2000), cuts, strict=True)
+    ]
+    told = hji.compare(tables, independent=True).warnings
+    assert any(warning in text for text in told) if warning else not told

@@ -3,11 +3,14 @@
 Every table takes the same steps, and a step that it does not need leaves it as it is.
 
 1. Proportions become logarithms, to be centred in each row.
-2. Values far from their node's others become gaps, and skewed nodes become normal scores.
-3. The covariates are regressed out, and values that their row contradicts become gaps.
+2. Values far from their node's others become gaps.
+3. The covariates are regressed out, skewed nodes become normal scores, and values that their row
+   contradicts become gaps.
 4. Autocorrelation is filtered out, or else lowers what the rows are worth.
 5. Rows from a heavy tail are given less weight.
 6. Expectation maximisation gives the covariance, whatever the gaps.
+
+The first three are `transform`, which `compare` shares.
 """
 
 from __future__ import annotations
@@ -24,10 +27,12 @@ from hji_support.utils.linalg import to_pairs, varying
 from hji_support.utils.types import Array, Mask
 
 BLOCK_ROWS = 20_000  # A longer table is cleaned in blocks, so that it is never copied whole.
+DRIFT = 2.0  # Blocks have missed a drift if a row of the whole is worth so many times less.
 FEWEST_ROWS = 20  # In fewer, nothing can be told from chance.
 FEWEST_SUMS = 3  # So many complete rows with exactly one sum are no accident.
 SUM_TOLERANCE = 0.02  # Row sums this steady, against independent nodes', are constant but rounded.
 GAP_TOLERANCE = 0.2  # Likewise for their variance, where nearly every row has a gap.
+CONSTANT_SUM = {"constant sum", "log-ratios"}  # The steps after which the rows sum to zero.
 
 
 class Outlier(NamedTuple):
@@ -48,6 +53,17 @@ class Cleaned(NamedTuple):
     converged: bool = True
     counts: Array | None = None  # What each pair is worth.
     absent: tuple[int, ...] = ()  # The nodes that the table lacks.
+    delayed: tuple[int, ...] = ()  # A node and one that follows it in later rows, if any.
+
+
+class Transformed(NamedTuple):
+    """Centred rows that are as near Gaussian as each node alone can be made."""
+
+    rows: Array  # With its conditional mean in each gap.
+    gaps: Mask
+    design: Design  # With any curves that it needed.
+    distances: Array  # Of the outliers, and 0 elsewhere.
+    steps: set[str]
 
 
 def has_constant_sum(X: Array, discrete: Mask) -> bool:
@@ -70,52 +86,57 @@ def has_constant_sum(X: Array, discrete: Mask) -> bool:
     return bool(wobble < SUM_TOLERANCE * independent)
 
 
-def _logarithms_of_parts(X: Array, steps: set[str]) -> Array:
-    """Take logarithms if these are the parts of a whole, for Aitchison's centred log-ratios."""
-    if np.nanquantile(X, 1 / FEWEST_ROWS, axis=0).min() < 0:
-        steps.add("constant sum")
-        return X
-    steps.add("log-ratios")
-    return np.log(X.clip(X[X > 0].min() / 2))  # A zero counts as half the smallest part.
-
-
-def _make_gaussian(X: Array, design: Design, discrete: Mask, steps: set[str]) -> Array:
-    """Blank each node's outliers, and rank skewed nodes, in place. Return the distances."""
-
-    def residuals(Z: Array) -> Array:
-        return np.where(np.isnan(Z), np.nan, design.residuals(design.filled(Z)))
-
-    rankable = not discrete.all() and not steps & {"constant sum", "log-ratios"}
-    skewed = rankable and marginals.is_skewed(residuals(X)[:, ~discrete])
+def _outlier_distances(X: Array, residuals: Array, discrete: Mask, skewed: bool) -> Array:
     # A value that its covariates explain is no outlier, nor is one that shares a level with one.
-    distances = np.minimum(*(marginals.outlier_distances(Z, skewed) for Z in (X, residuals(X))))
+    distances = np.minimum(*(marginals.outlier_distances(Z, skewed) for Z in (X, residuals)))
     for node in np.flatnonzero(discrete):
         distances[:, node] = marginals.code_distances(X[:, node])
-    X[distances > 0] = np.nan
-    if skewed or discrete.any():
-        scores = marginals.normal_scores(X)
-        if not marginals.lives_in_tails(residuals(X), residuals(scores)):
-            X[:] = np.where(discrete | skewed, scores, X)
-            steps.add("ranks")
     return distances
+
+
+def transform(
+    X: Array, design: Design, discrete: Mask, independent: bool, ranks: bool = False
+) -> Transformed:
+    """Take the first three steps, overwriting `X`. With `ranks`, all nodes are ranked."""
+    steps = {"gaps"} if np.isnan(X).any() else set()
+    if len(X) < FEWEST_ROWS:
+        residuals = expectation_maximisation(X, design).residuals
+        return Transformed(residuals, np.isnan(X), design, np.zeros_like(X), steps)
+    if parts := has_constant_sum(X, discrete):
+        positive = np.nanquantile(X, 1 / FEWEST_ROWS, axis=0).min() >= 0
+        steps.add("log-ratios" if positive else "constant sum")  # Aitchison's, for proportions.
+        X = marginals.logarithms(X) if positive else X
+
+    curved = design.curved()
+    bent = curved.improves_on(design, X)
+    design = curved if bent or discrete.any() else design
+    residuals = design.observed_residuals(X)
+    rankable = not discrete.all() and not parts
+    # A covariate that multiplies the nodes bends them, and its spread can hide the residuals' skew.
+    views = (residuals, X) if bent else (residuals,)
+    skewed = rankable and any(marginals.is_skewed(Z[:, ~discrete], independent) for Z in views)
+    distances = _outlier_distances(X, residuals, discrete, skewed)
+    X[distances > 0] = np.nan
+    if (chosen := discrete | skewed | ranks).any():
+        scores = marginals.normal_scores(X, curved, discrete)
+        both = map(curved.observed_residuals, (X, scores))
+        if ranks or bent or not marginals.lives_in_tails(*both):
+            X, design = np.where(chosen, scores, X), curved
+            steps.add("ranks")
+
+    gaps = np.isnan(X)
+    X = expectation_maximisation(X, design).residuals
+    X = X - X.mean(axis=1, keepdims=True) if parts else X
+    distances += tails.repair_outliers(X, gaps, discrete)
+    return Transformed(X, gaps | (distances > 0), design, distances, steps)
 
 
 def _clean_block(X: Array, design: Design, discrete: Mask, independent: bool) -> Cleaned:
     """Take the six steps. Every node must vary, and `X` is overwritten."""
-    steps = {"gaps"} if np.isnan(X).any() else set()
-    distances = np.zeros_like(X)
-    centring = np.eye(X.shape[1])
+    X, gaps, design, distances, steps = transform(X, design, discrete, independent)
     share = 1.0
+    delayed: tuple[int, ...] = ()
     if len(X) >= FEWEST_ROWS:
-        if has_constant_sum(X, discrete):
-            X = _logarithms_of_parts(X, steps)
-            centring -= 1 / X.shape[1]
-        design = design.curved() if discrete.any() else design
-        distances = _make_gaussian(X, design, discrete, steps)
-        gaps = np.isnan(X)
-        X = expectation_maximisation(X, design).residuals @ centring
-        distances += tails.repair_outliers(X, gaps, discrete)
-        gaps |= distances > 0
         if not independent:
             X, gaps, share = prewhitening.prewhiten(X, gaps, design)
             steps |= {"memory"} if share < 1 or len(X) < len(distances) else set()
@@ -124,10 +145,13 @@ def _clean_block(X: Array, design: Design, discrete: Mask, independent: bool) ->
             X *= np.sqrt(weights)[:, None]
             steps.add("heavy tails")
         share *= tails.gaussian_share(X, gaps)
-        X[gaps] = np.nan
+        if not independent:
+            delayed = prewhitening.delayed_nodes(X, share * len(X))
+    X[gaps] = np.nan
     expected = expectation_maximisation(X, design)
-    counts = share * pair_counts(np.isnan(X), design)
+    counts = share * pair_counts(gaps, design)
     samples = float(np.median(to_pairs(counts)))
+    centring = np.eye(X.shape[1]) - bool(steps & CONSTANT_SUM) / X.shape[1]
     return Cleaned(
         covariance=centring @ shrunk(expected.covariance, counts.diagonal(), samples) @ centring,
         samples=samples,
@@ -135,6 +159,7 @@ def _clean_block(X: Array, design: Design, discrete: Mask, independent: bool) ->
         steps=frozenset(steps),
         converged=expected.converged,
         counts=counts,
+        delayed=delayed,
     )
 
 
@@ -164,6 +189,7 @@ def _embedded(table: Cleaned, present: Mask) -> Cleaned:
         covariance=padded(table.covariance),
         counts=None if table.counts is None else padded(table.counts),
         outliers=tuple(outlier._replace(node=nodes[outlier.node]) for outlier in table.outliers),
+        delayed=tuple(nodes[list(table.delayed)].tolist()),
         absent=tuple(np.flatnonzero(~present).tolist()),
     )
 
@@ -184,13 +210,19 @@ def clean(values: NDArray[Any], design: Design | None = None, independent: bool 
         independent = True
         steps.add("sorted")
     unit = float(np.nanmax(values)) - float(np.nanmin(values))  # So that no square overflows.
-    discrete = np.array([marginals.is_discrete(column) for column in values.T])
+    discrete = marginals.discrete_nodes(values)
     parts = []
     outliers = []
     for rows in _blocks(values, design, independent):
         X = values[rows].astype(float) / unit
         parts.append(part := _clean_block(X, design.take(rows), discrete, independent))
         outliers += [outlier._replace(row=rows[outlier.row]) for outlier in part.outliers]
+    if len(parts) > 1 and not independent:
+        # No block sees a drift that outlasts it. Thinned rows do, and then lose next to nothing.
+        thinned = clean(values[:: len(parts)], design.take(np.arange(0, len(values), len(parts))))
+        drifts = DRIFT * thinned.samples < np.mean([part.samples for part in parts])
+        if drifts and "memory" in thinned.steps and not thinned.absent:
+            parts = [thinned]
     samples = [part.samples for part in parts]
     return Cleaned(
         covariance=np.average([part.covariance for part in parts], axis=0, weights=samples),
@@ -199,4 +231,5 @@ def clean(values: NDArray[Any], design: Design | None = None, independent: bool 
         steps=frozenset(steps).union(*(part.steps for part in parts)),
         converged=all(part.converged for part in parts),
         counts=np.sum([part.counts for part in parts if part.counts is not None], axis=0),
+        delayed=max(part.delayed for part in parts),
     )

@@ -9,15 +9,10 @@ from __future__ import annotations
 import numpy as np
 
 from hji_support.covariance.cleaning import Cleaned
-from hji_support.utils.linalg import TINY, correlations_of, outer
+from hji_support.utils.linalg import LEAST_RIDGE, TINY, correlations_of, outer
 from hji_support.utils.types import Array, Mask
 
-ROUNDS = (
-    200  # Of EM over the tables. They are cheap, and serve if a twentieth of the rows see a node.
-)
-LEAST_RIDGE = (
-    1e-6  # So that a correlation matrix can be inverted, besides what few samples call for.
-)
+ROUNDS = 200  # Of EM over the tables. They serve if a twentieth of the rows see a node.
 
 
 def _completed(R: Array, seen: Mask, pooled: Array) -> Array:

@@ -13,12 +13,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hji_support.covariance.regression import Design
-from hji_support.utils.linalg import TINY, correlations_of, outer
+from hji_support.utils.linalg import LEAST_RIDGE, TINY, correlations_of, outer
 from hji_support.utils.types import Array, Mask
 
 MOST_ROUNDS = 2000  # EM slows with the share that is missing. This is enough for 96% of a node.
 SETTLED = 0.003  # Standard errors. EM stops when no correlation moves by more.
-LEAST_RIDGE = 1e-6  # So that a covariance with a total among its nodes can be inverted.
 BATCH_NUMBERS = 2**20  # The most that one batch of rows holds in its small matrices.
 LEVEL = 1e-3  # An F ratio that chance exceeds this often is put down to chance.
 LEAST_FREEDOM = 0.1  # Stands for none, where a node has fewer rows than there are nodes.

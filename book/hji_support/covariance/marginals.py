@@ -8,8 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hji_support.covariance.prewhitening import GLANCE, SIGNIFICANT, independent_share
+from hji_support.covariance.regression import Design
 from hji_support.utils.linalg import TINY, correlations_of, quantiles
-from hji_support.utils.types import Array
+from hji_support.utils.types import Array, Mask
 
 MOST_LEVELS = 11  # Of a discrete node, as on a scale from 0 to 10.
 ROWS_PER_LEVEL = 3  # With fewer, the values are few only because the rows are.
@@ -21,13 +22,36 @@ SKEW_VARIANCE = 1.6  # Of a Gaussian's decile skewness, times the samples.
 TAIL_GAIN = 1.4  # Ranks are used unless they weaken the dependence by this factor. Set by trial.
 
 
-def is_discrete(column: NDArray[Any]) -> bool:
+def _is_discrete(column: NDArray[Any]) -> bool:
     """Say whether a node holds yes-or-no answers, ratings, low counts or mostly one value."""
     values = column[~np.isnan(column)]
     levels, counts = np.unique(values[:: 1 + len(values) // GLANCE], return_counts=True)
     tied = ((counts / counts.sum()) ** 2).sum()
     few = len(levels) <= MOST_LEVELS or tied > OFTEN_TIED
     return bool(few and ROWS_PER_LEVEL * len(levels) <= counts.sum())
+
+
+def discrete_nodes(values: NDArray[Any]) -> Mask:
+    """Say which of a table's nodes are discrete."""
+    return np.array([_is_discrete(column) for column in values.T])
+
+
+class Ties(NamedTuple):
+    """What a node loses by its equal values. Both are near 1 for a continuous node."""
+
+    rarity: float  # The share of rows without its commonest value.
+    reliability: float  # Its correlation with a Gaussian variable of which it is a coarse reading.
+
+
+def ties(column: NDArray[Any]) -> Ties:
+    """Measure a node's ties, from the share of the rows that each of its values has."""
+    from scipy.special import ndtri
+
+    counts = np.unique(column[~np.isnan(column)], return_counts=True)[1]
+    shares = counts / counts.sum()
+    cuts = ndtri(np.r_[0, counts.cumsum()] / counts.sum())
+    moments = np.diff(np.exp(-(cuts**2) / 2)) / np.sqrt(2 * np.pi)
+    return Ties(1 - shares.max(), np.sqrt((moments**2 / shares).sum()))
 
 
 def code_distances(column: Array) -> Array:
@@ -57,12 +81,12 @@ def marginals_of(X: Array) -> Marginals:
     return Marginals(median, (median - low) / DECILE, (high - median) / DECILE)
 
 
-def is_skewed(X: Array) -> bool:
+def is_skewed(X: Array, independent: bool) -> bool:
     """Say whether the nodes lean to one side by more than chance, autocorrelation allowed for."""
     marginals = marginals_of(X)
     reach = FAR_OUT / 2 * (marginals.below + marginals.above)
     clipped = np.nan_to_num(X - marginals.median).clip(-reach, reach)
-    share = independent_share(clipped - clipped.mean(axis=0))
+    share = 1 if independent else independent_share(clipped - clipped.mean(axis=0))
     chance = SKEW_VARIANCE / ((~np.isnan(X)).sum(axis=0) * share**2)
     squares = marginals.skewness**2
     together = squares.mean() > SKEWED**2 / 4 + SIGNIFICANT / 2 * chance.mean()
@@ -80,12 +104,39 @@ def outlier_distances(X: Array, skewed: bool) -> Array:
     return distances * (distances > FAR_OUT)
 
 
-def normal_scores(X: Array) -> Array:
-    """Replace each value by the Gaussian quantile of its rank, in its node's own units."""
+def logarithms(X: Array, axis: int | None = None) -> Array:
+    """Take logarithms, with half the smallest positive value in place of any that is not."""
+    return np.log(X.clip(np.min(X, axis=axis, where=X > 0, initial=1) / 2))
+
+
+def _spread_trend(X: Array, residuals: Array) -> Array:
+    """Return how strongly the size of each node's residuals follows its fitted values."""
+    level, spread = (
+        np.nan_to_num(Z - np.nanmean(Z, axis=0)) for Z in (X - residuals, abs(residuals))
+    )
+    return abs((level * spread).sum(axis=0)) / (
+        np.linalg.norm(level, axis=0) * np.linalg.norm(spread, axis=0) + TINY
+    )
+
+
+def normal_scores(X: Array, design: Design, discrete: Mask) -> Array:
+    """Replace each value by the Gaussian quantile of its rank, in its node's own units.
+
+    What is ranked is what the covariates leave, since ranks would bend their effects out of the
+    regression's reach. Those effects add to a node or multiply it, whichever leaves the steadier
+    spread (Tukey). A discrete node is ranked as it is, so that equal answers stay equal.
+    """
     from scipy.special import ndtri
     from scipy.stats import rankdata
 
-    ranks = rankdata(X, axis=0, nan_policy="omit")
+    ranked = X
+    if design.rank > 1:
+        logs = logarithms(X - np.nanmin(X, axis=0).clip(max=0), axis=0)
+        added, multiplied = design.observed_residuals(X), design.observed_residuals(logs)
+        steadier = _spread_trend(logs, multiplied) < _spread_trend(X, added)
+        ranked = np.where(discrete, X, np.where(steadier, multiplied, added))
+        X = np.where(discrete, X, added)
+    ranks = rankdata(ranked, axis=0, nan_policy="omit")
     scores = ndtri((ranks - 0.5) / (~np.isnan(X)).sum(axis=0))
     scores -= np.nanmean(scores, axis=0)
     return scores * np.nansum(scores * X, axis=0) / (np.nansum(scores**2, axis=0) + TINY)

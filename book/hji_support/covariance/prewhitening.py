@@ -21,6 +21,8 @@ ROWS_PER_ORDER = 10  # An autoregression needs this many rows for each coefficie
 RIDGE = 0.05  # Times the median eigenvalue, so that empty directions are not whitened.
 SLOWEST = 0.75  # The quantile of autocorrelation from which nodes count as the slowest.
 WORTHWHILE = 2.0  # A filter changes the question to that of the fast changes, so must gain this.
+DELAY_LEVEL = 1e-4  # How often chance alone makes some pair look delayed.
+FAINTEST_DELAY = 0.1  # A correlation that a delay raises by less moves no edge, however sure it is.
 GLANCE = 5000  # So many rows show what kind of table or node this is.
 
 
@@ -137,6 +139,23 @@ def prewhiten(X: Array, gaps: Mask, design: Design) -> Prewhitened:
     usable = [option for option in options[1:] if ((~option.gaps).sum(axis=0) > 1).all()]
     best = max(usable, key=_chi_square, default=raw)
     return best if _chi_square(best) > WORTHWHILE * _chi_square(raw) else raw
+
+
+def delayed_nodes(X: Array, samples: float) -> tuple[int, ...]:
+    """Return a leader and its follower, if two nodes correlate more across rows than within them.
+
+    Memory alone never does that: it only lets the correlation within a row fade with the lag.
+    """
+    from scipy.special import ndtri
+
+    Z = X / (np.linalg.norm(X, axis=0) + TINY)
+    lags = range(1, max(ORDERS) + 1)
+    across = np.max([abs(Z[:-lag].T @ Z[lag:]) for lag in lags], axis=0)
+    excess = across - abs(Z.T @ Z)
+    chance = -ndtri(DELAY_LEVEL / (2 * len(lags) * excess.size)) / np.sqrt(samples)
+    if excess.max() < max(chance, FAINTEST_DELAY):
+        return ()
+    return divmod(int(excess.argmax()), len(excess))
 
 
 def is_sorted(values: NDArray[Any]) -> bool:

@@ -13,7 +13,9 @@ from hji_support.utils.linalg import TINY
 from hji_support.utils.types import Array
 
 COLLINEAR = 1e-8  # A covariate that adds less than this share to the others is one of them.
-CURVE_DEGREE = 3  # A cubic can follow the S of a yes-or-no item.
+CURVE_DEGREE = 6  # In a covariate and in its rank, enough for the S of an item or a count's rise.
+ROWS_PER_TERM = 25  # So that curves cost at most 4% of the rows.
+CURVE_LEVEL = 1e-4  # How often a straight line is taken for a curve.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,12 +39,30 @@ class Design:
         return Design(np.unique(self.levels[rows], return_inverse=True)[1], self.columns[rows])
 
     def curved(self) -> Design:
-        """Add powers of each number's rank, since a straight line fits no discrete node."""
+        """Add polynomials in each number and in its rank, as many as the rows can afford."""
         from scipy.stats import rankdata
 
-        ranks = rankdata(self.columns, axis=0) / len(self.columns) - 0.5
-        powers = [ranks**power for power in range(1, CURVE_DEGREE + 1)]
-        return Design(self.levels, np.hstack([self.columns, *powers]))
+        numbers = self.columns[:, [len(np.unique(column)) > 2 for column in self.columns.T]]
+        if not numbers.size:
+            return self
+        both = np.hstack([numbers, rankdata(numbers, axis=0)])
+        degree = min(len(both) // (ROWS_PER_TERM * both.shape[1]) + 1, CURVE_DEGREE)
+        scaled = 2 * (both - both.min(axis=0)) / np.ptp(both, axis=0) - 1
+        terms = np.polynomial.legendre.legvander(scaled, degree).reshape(len(both), -1)
+        return Design(self.levels, np.hstack([self.columns, terms]))
+
+    def improves_on(self, simpler: Design, X: Array) -> bool:
+        """Say whether this design explains more of some node than chance would, by the F test."""
+        from scipy.special import fdtri
+
+        extra, freedom = self.rank - simpler.rank, len(X) - self.rank
+        if min(extra, freedom) < 1:
+            return False
+        before, after = (
+            np.nansum(each.observed_residuals(X) ** 2, axis=0) for each in (simpler, self)
+        )
+        limit = fdtri(extra, freedom, 1 - CURVE_LEVEL / X.shape[1])
+        return bool(((before - after) / extra > limit * after / freedom).any())
 
     @functools.cached_property
     def sizes(self) -> NDArray[np.intp]:
@@ -75,6 +95,10 @@ class Design:
         """Return what least squares leaves of each column."""
         within = X - self.means(X)
         return within - self._basis @ (self._basis.T @ within)
+
+    def observed_residuals(self, X: Array) -> Array:
+        """Return the residuals of a table with gaps, which stay NaN."""
+        return np.where(np.isnan(X), np.nan, self.residuals(self.filled(X)))
 
     def filled(self, X: Array) -> Array:
         """Put in each gap the mean of its node in its level, or else in the whole table."""

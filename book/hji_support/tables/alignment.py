@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, get_args
 import numpy as np
 from numpy.typing import NDArray
 
+from hji_support.covariance.cleaning import Cleaned, clean
 from hji_support.tables.conversion import by_condition, is_numbered, some
 from hji_support.tables.covariates import covariate_columns, covariate_names
 from hji_support.tables.hints import identifier_notes, refuse_long_format
@@ -39,6 +40,12 @@ class Tables:
     recordings: tuple[Recording, ...] = ()
     covariances: Array | None = None
     notes: tuple[str, ...] = ()
+
+    def cleaned(self, independent: bool) -> list[Cleaned]:
+        """Return each table's covariance: cleaned from its rows, or as it was given."""
+        if self.covariances is None:
+            return [clean(rows.values, rows.design, independent) for rows in self.recordings]
+        return [Cleaned(C, M) for C, M in zip(self.covariances, self.samples, strict=True)]
 
 
 class Covariances(NamedTuple):

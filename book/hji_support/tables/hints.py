@@ -32,10 +32,14 @@ SPIKE = 10  # A code amid other values is this many times as frequent as those b
 BESIDE = 3  # of which so many are counted on either side.
 
 
+def _has_fractions(column: pd.Series) -> bool:
+    return bool((column.dropna().to_numpy(float) % 1).any())
+
+
 def _identifies(name: Any, column: pd.Series) -> bool:
     """Say whether a column of whole numbers is named as a subject, a batch or the like."""
     named = isinstance(name, str) and IDENTIFIER.fullmatch(name.strip())
-    return bool(named and column.dtype.kind in "fiu" and not (column.dropna() % 1).any())
+    return bool(named and column.dtype.kind in "fiu" and not _has_fractions(column))
 
 
 def identifier_notes(table: pd.DataFrame, covariates: dict[Any, pd.Series]) -> Iterator[str]:
@@ -107,7 +111,7 @@ def refuse_long_format(table: pd.DataFrame, label: str) -> None:
     text = [name for name, column in table.items() if column.dtype.kind == "O"]
     text = [name for name in text if not is_ordered(table[name])]
     numeric = [name for name, column in table.items() if column.dtype.kind in "fiu"]
-    measured = [name for name in numeric if (table[name].dropna() % 1).any()] or numeric[-1:]
+    measured = [name for name in numeric if _has_fractions(table[name])] or numeric[-1:]
     if not 0 < len(measured) <= MOST_VALUES:
         return
     keys = [name for name in table if name not in measured]

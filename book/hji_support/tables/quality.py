@@ -14,12 +14,14 @@ from hji_support.covariance.cleaning import Cleaned, has_constant_sum
 from hji_support.covariance.prewhitening import GLANCE
 from hji_support.tables.alignment import Tables
 from hji_support.utils.linalg import TINY, correlations_of, pair_indices, to_pairs
-from hji_support.utils.types import Mask
+from hji_support.utils.types import Array, Mask
 
 MOST_NAMED = 5  # Tables, outliers or twins in one warning.
 BEYOND_TAILS = 15.0  # Standard deviations. Under heavy tails, a nearer value is no news.
 TWINS = 1 - 1e-5  # A correlation that only a copy's rounding keeps from 1.
 DEPENDENT = 1e-10  # An eigenvalue that only rounding keeps from 0.
+ROUNDED = 2.0  # A combination that varies less than this many times its rounding is constant,
+FAINT = 0.02  # if it is also so small beside the median eigenvalue. Coarse ratings are not.
 FEW_SAMPLES = 5  # For each node. With more, a want of samples is not what leaves edges in doubt.
 
 
@@ -66,7 +68,13 @@ def _preparation(tables: Tables, cleaned: list[Cleaned]) -> Iterator[str]:
             yield f"The rows of {named(tables, chosen)} {text}"
 
 
-def _redundancy(tables: Tables, k: int, table: Cleaned) -> str | None:
+def _rounding_variances(X: Array) -> Array:
+    """Return what rounding adds to each node's variance: a twelfth of its finest step squared."""
+    steps = np.diff(np.sort(X, axis=0), axis=0)
+    return np.min(steps, axis=0, where=steps > 0, initial=1) ** 2 / 12
+
+
+def redundancy(tables: Tables, k: int, table: Cleaned) -> str | None:
     """Say which nodes of a table repeat others, if any. The values as given show that best."""
     present = np.setdiff1d(range(len(tables.nodes)), table.absent)
     names = [tables.nodes[i] for i in present]
@@ -95,19 +103,34 @@ def _redundancy(tables: Tables, k: int, table: Cleaned) -> str | None:
             f"Nodes {list(compress(names, summed))[:MOST_NAMED]}, and any like them, have a "
             "constant sum, as proportions do, which makes false edges. Fit them on their own."
         )
-    if values[0] < DEPENDENT and parts.min() < -np.sqrt(DEPENDENT):  # One sign is a constant sum.
+    rounding = ROUNDED * weights**2 @ _rounding_variances(X) if ample else 0
+    noise = max(min(rounding, FAINT * np.median(values)), DEPENDENT)
+    if values[0] < noise and parts.min() < -np.sqrt(
+        max(values[0], DEPENDENT)
+    ):  # One sign is a constant sum.
         return (
             f"Node {names[parts.argmax()]!r} is a linear combination of others, "
-            "such as their total. If it was computed from them, drop it."
+            "such as their total or mean. If it was computed from them, drop it."
         )
     return None
 
 
 def _redundant_nodes(tables: Tables, cleaned: list[Cleaned]) -> Iterator[str]:
-    found = [_redundancy(tables, k, table) for k, table in enumerate(cleaned)]
+    found = [redundancy(tables, k, table) for k, table in enumerate(cleaned)]
     for text in filter(None, dict.fromkeys(found)):
         chosen = np.array([other == text for other in found])
         yield f"{text} This was seen in {named(tables, chosen)}."
+
+
+def _delays(tables: Tables, cleaned: list[Cleaned]) -> Iterator[str]:
+    chosen = np.array([bool(table.delayed) for table in cleaned])
+    if chosen.any():
+        leader, follower = (tables.nodes[i] for i in cleaned[chosen.argmax()].delayed)
+        yield (
+            f"Node {follower!r} follows node {leader!r} with a delay. Nodes of "
+            f"{named(tables, chosen)} depend on each other more across rows than within them, so "
+            "edges can be missed or get the wrong sign. Align the nodes in time, or average rows."
+        )
 
 
 def data_warnings(tables: Tables, cleaned: list[Cleaned]) -> list[str]:
@@ -117,4 +140,5 @@ def data_warnings(tables: Tables, cleaned: list[Cleaned]) -> list[str]:
         *_outliers(tables, cleaned),
         *_preparation(tables, cleaned),
         *_redundant_nodes(tables, cleaned),
+        *_delays(tables, cleaned),
     ]

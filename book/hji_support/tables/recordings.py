@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from hji_support.covariance.cleaning import BLOCK_ROWS
 from hji_support.covariance.regression import Design
 from hji_support.tables.conversion import LISTED, is_ordered, some
 from hji_support.tables.covariates import check_residuals, design_of, rows_with_gaps
@@ -20,7 +21,6 @@ from hji_support.utils.validation import require
 
 KEEP = "Pass missing='keep' to use every value that is there"
 MUCH_LOST = 0.2  # Of the values that are there. Dropping rows draws a warning if it loses more.
-BLOCK_ROWS = 20_000  # Counted at a time, so that the table is not copied whole.
 FEWEST_TOGETHER = 3  # In two rows, any two nodes have a correlation of ±1.
 
 
@@ -69,7 +69,8 @@ def recording_of(
         )
     require(
         not is_symmetric(values),
-        f"The {label} is square and symmetric: pass covariances= and n_samples=.",
+        f"The {label} is square and symmetric, like a covariance. Pass its rows, or pass it to "
+        "infer as covariances= with n_samples=.",
     )
     design = None
     if covariates:

@@ -12,6 +12,7 @@ from hji_support.utils.types import Array, Mask
 
 TINY = 1e-150  # Keeps a divisor off zero, and is large enough for its square not to underflow.
 ROUNDING = 1e-9  # A smaller eigenvalue of a correlation matrix is zero.
+LEAST_RIDGE = 1e-6  # So that correlations with a total among their nodes can be inverted.
 
 
 def outer(vectors: Array) -> Array:

@@ -19,7 +19,7 @@ def require(condition: Any, message: str) -> None:
         raise ValueError(message)
 
 
-def choose(name: str, value: Any, *options: str) -> None:
+def choose(name: str, value: Any, *options: Any) -> None:
     """Require that the argument `name` is one of the `options`."""
     require(value in options, f"Unknown {name}={value!r}: use one of {options}.")
 
