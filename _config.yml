@@ -77,7 +77,11 @@ sphinx:
       book/brains: failures.html
       book/contest: equal_tuning.html
       book/estimator: model.html
-      book/later: similarity.html
+      book/later: joint.html
+      book/reading_beyond: reading.html
+      book/reading_paper: reading.html
+      book/reading_practice: reading.html
       book/sachs: failures.html
+      book/similarity: joint.html
       book/students: case3_students.html
       book/weather: failures.html

@@ -1,12 +1,17 @@
 format: jb-book
 root: book/intro
 parts:
-  - caption: The method
+  - caption: Foundations
     numbered: 1
     chapters:
       - file: book/tour
+      - file: book/field
       - file: book/graphs
       - file: book/stationarity
+      - file: book/spectrum
+  - caption: The method
+    numbered: 1
+    chapters:
       - file: book/commutator
       - file: book/hidden
       - file: book/convexity
@@ -21,18 +26,16 @@ parts:
       - file: book/case2_samples
       - file: book/case3_students
       - file: book/verdict
-      - file: book/reading_paper
   - caption: Other models
     numbered: 1
     chapters:
-      - file: book/field
       - file: book/graphical
       - file: book/smooth
+      - file: book/direction
       - file: book/model_free
       - file: book/shifts
       - file: book/model
-      - file: book/reading_beyond
-  - caption: Using it
+  - caption: In practice
     numbered: 1
     chapters:
       - file: book/own_data
@@ -41,7 +44,6 @@ parts:
       - file: book/danube
       - file: book/tunnel
       - file: book/failures
-      - file: book/reading_practice
   - caption: Appendices
     numbered: 1
     chapters:
@@ -49,7 +51,7 @@ parts:
       - file: book/fitting
       - file: book/accuracy
       - file: book/equal_tuning
-      - file: book/similarity
+      - file: book/reading
   - caption: Coursework
     chapters:
       - file: book/handout_one_graph

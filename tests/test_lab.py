@@ -233,10 +233,10 @@ def test_the_download_holds_the_library_and_the_rows_but_no_answers(tmp_path):
     assert set(os.listdir(folder / "lab/results")) == set(os.listdir(ROOT / "book/results"))
     assert library_in_wheel(folder, tmp_path) == whole_library()
     # This quick chapter needs the module and the stored rows, and downloads nothing.
-    script = "\n".join(code(nbformat.read(folder / "lab/similarity.ipynb", 4)))
+    script = "\n".join(code(nbformat.read(folder / "lab/weights.ipynb", 4)))
     env = os.environ | {"MPLBACKEND": "Agg", "PYTHONPATH": str(next(tmp_path.glob("*.whl")))}
-    (folder / "lab/similarity.py").write_text(script, "utf-8")
-    command = [sys.executable, "-m", "IPython", "--HistoryManager.enabled=False", "similarity.py"]
+    (folder / "lab/weights.py").write_text(script, "utf-8")
+    command = [sys.executable, "-m", "IPython", "--HistoryManager.enabled=False", "weights.py"]
     subprocess.run(command, cwd=folder / "lab", env=env, check=True)
 
 

@@ -17,6 +17,7 @@ RELEASED = """
     answers api bibliography brains case1_hidden case2_samples case3_students commutator contest
     contributing danube estimator files graphs hidden instructors intro joint later notation
     own_data relaxations sachs shifts solver stationarity students tour verdict weather weights
+    reading_beyond reading_paper reading_practice similarity
 """.split()
 
 
