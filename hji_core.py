@@ -1,6 +1,7 @@
 """Joint inference of several graphs with hidden nodes from stationary signals.
 
 `infer` takes signals and returns graphs, and `compare` tests whether conditions differ.
+`spectrum` tests and uses a graph that you already have.
 `solve` is the convex program of Rey, Buciulea, Navarro, Segarra and Marques (ICASSP 2022).
 K graphs share N nodes, of which O (`n` in the code) are observed and H are hidden.
 The machinery is in the private package `hji_support`. Heavy libraries are imported where
@@ -35,6 +36,8 @@ from hji_support.convex.problem import (
 from hji_support.covariance import independence, statistics
 from hji_support.covariance.cleaning import Cleaned
 from hji_support.covariance.completion import complete
+from hji_support.covariance.moments import far_values, moments_of
+from hji_support.covariance.prewhitening import persistence
 from hji_support.covariance.statistics import SufficientStatistics
 from hji_support.experiments.datasets import fetch, load_students
 from hji_support.experiments.sweeps import stored_sweep, sweep
@@ -42,13 +45,17 @@ from hji_support.io.reading import read_signals
 from hji_support.plotting.drawing import COLORS
 from hji_support.plotting.plots import plot_graphs, plot_matrices, slider
 from hji_support.results import comparison, diagnostics, hidden_nodes, posterior, stability
+from hji_support.results.model import Model
 from hji_support.results.record import Settings
 from hji_support.results.result import Result
+from hji_support.results.spectrum import Spectrum, bartlett, stationary_model
 from hji_support.tables.alignment import gather, labelled_covariances
 from hji_support.tables.conversion import by_condition
 from hji_support.tables.labels import is_plain
-from hji_support.tables.weights import edge_prices, graph_weights, pair_weights
+from hji_support.tables.quality import data_warnings
+from hji_support.tables.weights import edge_prices, given_graph, graph_weights, pair_weights
 from hji_support.utils.exceptions import ConvergenceWarning, DataWarning
+from hji_support.utils.linalg import ROUNDING, outer
 from hji_support.utils.progress import progress
 from hji_support.utils.resources import blas
 from hji_support.utils.types import Array, Degree, Missing, Seed, ShiftChoice
@@ -66,11 +73,11 @@ if TYPE_CHECKING:
     import networkx as nx
 
 __all__ = [
-    "COLORS", "ConvergenceWarning", "DataWarning", "Result", "choose_hidden", "compare",
+    "COLORS", "ConvergenceWarning", "DataWarning", "Model", "Result", "choose_hidden", "compare",
     "edge_scores", "erdos_renyi", "fetch", "graph_error", "graph_filter", "infer", "load_students",
     "markov_covariance", "observed_block", "plot_graphs", "plot_matrices",
     "polynomial_covariance", "read_signals", "related_graphs", "sample_covariance",
-    "sample_signals", "slider", "solve", "stored_sweep", "sweep",
+    "sample_signals", "slider", "solve", "spectrum", "stored_sweep", "sweep",
 ]  # fmt: skip
 
 
@@ -233,9 +240,9 @@ def edge_scores(truth: ArrayLike, estimate: ArrayLike, threshold: float = 0.1) -
 
 
 # ---- 3. What a fit returns -----------------------------------------------------------
-# `solve` and `infer` return a `Result`, which hji_support/results/result.py defines.
+# `solve` and `infer` return a `Result`, which gives a `Model`. hji_support/results defines both.
 
-Result.__module__ = __name__  # Pickles then hold its public name, wherever it is defined.
+Result.__module__ = Model.__module__ = __name__  # Pickles then hold their public names.
 _Round = Round  # Results pickled by earlier releases look for it under this name.
 
 
@@ -671,10 +678,11 @@ def infer(
         shifts=shifts,
     )
     result = fit(cleaned)
-    return dataclasses.replace(  # Both are verdicts on a finished result.
+    return dataclasses.replace(
         result,
         frequency=stability.frequencies(fit, tables, independent, resamples, seed, n_jobs),
         warnings=diagnostics.warn(tables, cleaned, result),
+        _moments=tables.moments(cleaned, independent),
     )
 
 
@@ -741,3 +749,111 @@ def compare(
     for note in found.warnings:
         warnings.warn(note, DataWarning, stacklevel=2)
     return found
+
+
+# ---- 7. The spectrum on a graph that is given ----------------------------------------
+
+_SHUFFLES = 199  # Of the nodes. The least p-value is then 1 in 200.
+
+
+def _shift_operator(A: Array, shift: str) -> Array:
+    """Return the adjacency A, its Laplacian, or that Laplacian normalised by the degrees."""
+    degrees = abs(A).sum(axis=1)
+    laplacian = np.diag(degrees) - A
+    normalised = laplacian / outer(np.sqrt(np.where(degrees > 0, degrees, 1)))
+    return {"adjacency": A, "laplacian": laplacian, "normalised": normalised}[shift]
+
+
+def _periodogram(C: Array, V: Array, spaces: NDArray[np.intp]) -> Array:
+    """Return the diagonal of V'CV, averaged over each eigenspace, whose basis is arbitrary."""
+    power = (C @ V * V).sum(axis=0).clip(ROUNDING * C.diagonal().mean())
+    return (np.bincount(spaces, power) / np.bincount(spaces))[spaces]
+
+
+def spectrum(
+    signals: Any,
+    graph: Any,
+    *,
+    shift: str = "laplacian",
+    independent: bool = False,
+    missing: Missing = "raise",
+    seed: int = 0,
+) -> Spectrum:
+    """Estimate the power spectral density of one table on a graph, and test that graph.
+
+    Five rows are enough for the spectrum and the model. The nodes should share a unit. Values far
+    out of line are set aside. The tests allow for memory in the rows. Heavy tails lower what the
+    rows are worth, but can still double the rate of false rejections.
+
+    Parameters
+    ----------
+    signals, independent, missing
+        As in `infer`, for one table. A constant node gets a warning.
+    graph : matrix, labelled table or networkx graph
+        The symmetric weights of the edges, matched to the nodes by name.
+    shift : "laplacian", "normalised" or "adjacency"
+        The matrix whose eigenvectors are the Fourier basis.
+    seed : int
+        Draws the shuffles of `p_relabelled`.
+
+    Returns
+    -------
+    An object that prints as a summary, with ``plot()``, ``warnings`` and these:
+    frequencies, power : (O,) array
+        The shift's eigenvalues in rising order, and the periodogram: the variance along each.
+    p_value : float
+        Against the signals being stationary on the graph, by Bartlett's test. It is NaN unless the
+        rows are worth more `samples` than there are nodes. Measured signals nearly always fail it.
+    p_relabelled : float
+        Against the graph fitting no better than itself with the nodes shuffled.
+    explained : float
+        Its share of the dependence that a shuffled graph leaves unexplained. NaN if `p_value` is.
+    model : Model
+        Fills gaps in new rows, scores them, and finds odd readings.
+
+    Examples
+    --------
+    >>> graph = erdos_renyi(12, 0.3, seed=0)
+    >>> signals = sample_signals(polynomial_covariance(graph, [1, 0.3]), 500, seed=0)
+    >>> found = spectrum(signals, graph, shift="adjacency")
+    >>> found.p_value > 0.05, found.p_relabelled
+    (True, 0.005)
+    """
+    choose("shift", shift, "laplacian", "normalised", "adjacency")
+    stability.check_options(0, seed, 1)
+    tables = gather(by_condition(signals), None, None, None, missing, constants=True)
+    require(len(tables.conditions) == 1, "Pass one table, with a row for each sample.")
+    X = tables.recordings[0].values
+    outliers = far_values(X)
+    rows = moments_of(X, outliers, independent)
+    # One filter in time keeps the signals stationary, and gives the tests more rows to count.
+    memory = 0 if independent else persistence(X)
+    white = moments_of(X, outliers, independent, memory) if memory else rows
+    white = max(rows, white, key=lambda moments: moments.samples)
+
+    frequencies, V = np.linalg.eigh(_shift_operator(given_graph(graph, tables.nodes), shift))
+    spaces = np.r_[0, np.cumsum(np.diff(frequencies) > ROUNDING * np.ptp(frequencies))]
+    power = _periodogram(rows.covariance, V, spaces)
+    test = bartlett(V.T @ white.covariance @ V, spaces, white.samples)
+
+    # Up to constants, minus the log likelihood of a stationary model is the sum of its log powers.
+    rng = np.random.default_rng(seed)
+    bases = itertools.chain([V], (rng.permutation(V) for _ in range(_SHUFFLES)))
+    C = white.covariance
+    misfits = np.array([np.log(_periodogram(C, basis, spaces)).sum() for basis in bases])
+
+    # An adjacency's smoothest eigenvectors are its last, and a Laplacian's its first.
+    roughness = -spaces if shift == "adjacency" else spaces
+    notes = data_warnings(tables, [Cleaned(rows.covariance, rows.samples, outliers)])
+    for note in notes:
+        warnings.warn(note, DataWarning, stacklevel=2)
+    return Spectrum(
+        frequencies=frequencies,
+        power=power,
+        p_value=test.p_value,
+        p_relabelled=float(np.mean(misfits <= misfits[0] + np.sqrt(ROUNDING))),
+        explained=test.explained(misfits[1:].mean() - misfits[0]),
+        samples=white.samples + 1,
+        model=stationary_model(tables.nodes, rows, V, power, roughness),
+        warnings=tuple(notes),
+    )

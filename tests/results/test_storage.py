@@ -93,7 +93,7 @@ def test_numpy_alone_reads_the_documented_format(path):
     with np.load(path, allow_pickle=False) as file:
         manifest = json.loads(file["manifest"].item())
         assert np.array_equal(file["graphs"], ARRAY)
-    assert (manifest["format"], manifest["version"]) == ("hji_core.Result", 1)
+    assert (manifest["format"], manifest["version"]) == ("hji_core.Result", 2)
     assert manifest["fields"]["graphs"] == {"type": "array", "value": "graphs"}
 
 
@@ -128,9 +128,9 @@ def test_damage_is_refused_or_harmless(path):
 
 def test_a_later_version_and_a_foreign_file_are_refused(path, monkeypatch):
     with monkeypatch.context() as later:
-        later.setattr(storage, "VERSION", 2)
+        later.setattr(storage, "VERSION", 3)
         storage.save_fields(path, FIELDS)
-    with pytest.raises(ValueError, match="version 2.*upgrade"):
+    with pytest.raises(ValueError, match="version 3.*upgrade"):
         storage.load_fields(path)
     np.savez(path, graphs=ARRAY)
     with pytest.raises(ValueError, match="no manifest.*If Result.save wrote it"):

@@ -50,6 +50,14 @@ def _lag_one(X: Array) -> Array:
     return np.vecdot(X[1:].T, X[:-1].T) / (np.vecdot(X.T, X.T) + TINY)
 
 
+def persistence(values: NDArray[Any]) -> float:
+    """Return the typical node's correlation with its last row, or 0 if chance could give it."""
+    X = values[:GLANCE].astype(float)
+    X = X[:, varying(X)]
+    typical = np.median(_lag_one(np.nan_to_num(X - np.nanmean(X, axis=0)))) if X.size else 0
+    return float(typical) if abs(typical) > SIGNIFICANT / np.sqrt(len(X)) else 0
+
+
 def independent_share(X: Array) -> float:
     """Return the share of centred rows that a covariance is worth, by Bartlett's formula.
 

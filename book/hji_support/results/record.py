@@ -77,6 +77,8 @@ class Record:
     hidden_edges: Array | None = None
     _change: Array | None = None  # (O, O) chance that a pair's edge differs between graphs.
     _correlations: Array | None = None  # (2, K, O, O) as measured, and as the model has them.
+    _loadings: Array | None = None  # (K, H, O) signed correlations of hidden and observed nodes.
+    _moments: tuple[Any, ...] | None = None  # The fields of each table's `Moments`.
 
     @property
     def hidden_neighbours(self) -> list[Any]:

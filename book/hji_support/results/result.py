@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from hji_support.results import figures, record, storage, summary
+from hji_support.results.model import Model, model_of
 from hji_support.tables.labels import distinct_spellings, name_column
 from hji_support.utils.libraries import pd, plt
 from hji_support.utils.types import PlotKind
@@ -128,6 +129,15 @@ class Result(record.Record):
         for row in self.edges(threshold).to_dict("records"):
             graphs[row.pop("condition")].add_edge(row.pop("source"), row.pop("target"), **row)
         return graphs
+
+    def model(self, condition: Any = None, *, mean: Any = None) -> Model:
+        """Return a Gaussian `Model` of the rows of a condition, which need not be named if alone.
+
+        It describes the rows as they were measured, so what any covariates explain stays in its
+        covariance, and it does not read them. It leaves out the nodes that the table lacked.
+        `mean` replaces the nodes' means, which a fit to covariances does not know.
+        """
+        return model_of(self, condition, mean)
 
     def plot(
         self, threshold: float = 0.1, *, positions: Any = None, kind: PlotKind = "auto"

@@ -19,7 +19,7 @@ from hji_support.utils.libraries import pd
 from hji_support.utils.validation import require
 
 FORMAT = "hji_core.Result"
-VERSION = 1  # Raise it when an older reader would misread a newer file.
+VERSION = 2  # Raise it when an older reader would misread a newer file.
 MANIFEST = "manifest"
 REMEDY = "If Result.save wrote it, restore it from a copy, or fit and save again."
 

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hji_support.covariance.cleaning import Cleaned, clean
+from hji_support.covariance.moments import moments_of
 from hji_support.tables.conversion import by_condition, is_numbered, some
 from hji_support.tables.covariates import covariate_columns, covariate_names
 from hji_support.tables.hints import identifier_notes, refuse_long_format
@@ -17,6 +18,7 @@ from hji_support.tables.labels import is_plain, is_symmetric, matched, places, s
 from hji_support.tables.recordings import Recording, check_overlap, numbers_of, recording_of
 from hji_support.tables.row_labels import find_clocks
 from hji_support.utils.libraries import pd
+from hji_support.utils.linalg import correlations_of
 from hji_support.utils.resources import NUMBER_BYTES, require_memory
 from hji_support.utils.types import Array, Missing
 from hji_support.utils.validation import choose, require, symmetric_stack
@@ -47,6 +49,18 @@ class Tables:
             return [clean(rows.values, rows.design, independent) for rows in self.recordings]
         return [Cleaned(C, M) for C, M in zip(self.covariances, self.samples, strict=True)]
 
+    def moments(self, cleaned: list[Cleaned], independent: bool) -> tuple[tuple[Any, ...], ...]:
+        """Return the fields of each table's `Moments`, as plain tuples, which files can hold."""
+        if self.covariances is not None:
+            return tuple(
+                (None, np.sqrt(C.diagonal()), correlations_of(C), M)
+                for C, M in zip(self.covariances, self.samples.tolist(), strict=True)
+            )
+        return tuple(
+            tuple(moments_of(rows.values, table.outliers, independent or "sorted" in table.steps))
+            for rows, table in zip(self.recordings, cleaned, strict=True)
+        )
+
 
 class Covariances(NamedTuple):
     """Symmetric matrices, (K, O, O), with their rows and columns in the order of `nodes`."""
@@ -63,8 +77,12 @@ def gather(
     condition: Any,
     missing: Missing,
     covariates: Any = None,
+    constants: bool = False,
 ) -> Tables:
-    """Check the arguments of `infer` that hold data, and match them by name."""
+    """Check the arguments of `infer` that hold data, and match them by name.
+
+    With `constants`, a node that never changes gets a note, where otherwise it is refused.
+    """
     choose("missing", missing, *get_args(Missing))
     require((signals is None) != (covariances is None), "Pass either signals or covariances=.")
     require(
@@ -75,7 +93,7 @@ def gather(
     if signals is None:
         require(not names, "Covariates are regressed out of rows: pass signals, not covariances=.")
         return _from_covariances(by_condition(covariances, condition), n_samples)
-    return _from_signals(by_condition(signals, condition), missing, names)
+    return _from_signals(by_condition(signals, condition), missing, names, constants)
 
 
 def labelled_covariances(covariances: Any) -> Covariances:
@@ -124,7 +142,7 @@ def _shared_nodes(tables: Named, may_lack: bool = False) -> list[Any]:
 # ---- Signals
 
 
-def _from_signals(tables: Named, missing: Missing, names: list[Any]) -> Tables:
+def _from_signals(tables: Named, missing: Missing, names: list[Any], constants: bool) -> Tables:
     # Before any pass over the columns, of which a transposed table can have millions.
     _check_memory(len(tables), max(table.shape[1] for table in tables.values()))
     covariates = {}
@@ -139,7 +157,9 @@ def _from_signals(tables: Named, missing: Missing, names: list[Any]) -> Tables:
     if any(table.columns.dtype.kind == "M" for table in tables.values()):
         notes += ("The nodes are named by dates. Rows are samples: is a table transposed?",)
     recordings = tuple(
-        recording_of(_in_order(table, nodes), covariates[name], f"table {name!r}", missing)
+        recording_of(
+            _in_order(table, nodes), covariates[name], f"table {name!r}", missing, constants
+        )
         for name, table in tables.items()
     )
     if missing == "keep":

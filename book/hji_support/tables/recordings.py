@@ -39,7 +39,11 @@ class Recording:
 
 
 def recording_of(
-    table: pd.DataFrame, covariates: dict[Any, pd.Series], label: str, missing: Missing
+    table: pd.DataFrame,
+    covariates: dict[Any, pd.Series],
+    label: str,
+    missing: Missing,
+    constants: bool,
 ) -> Recording:
     """Return the table as numbers, or say what is wrong with it."""
     require(len(table) > 1, f"There are {len(table)} samples in {label}: give it more rows.")
@@ -49,7 +53,7 @@ def recording_of(
     notes: list[str] = []
     # The extremes reveal any NaN or infinity, and need no array of the table's size.
     if not (np.isfinite([values.min(), values.max()]).all() and kept.all()):
-        _refuse_infinities(values, table, label)
+        refuse_infinities(values, table, label)
         seen = ~np.isnan(values)
         if missing == "keep":
             kept = _rows_with_values(seen, nodes, label)
@@ -63,10 +67,10 @@ def recording_of(
     constant = table.columns[np.fmin.reduce(values) == np.fmax.reduce(values)].tolist()
     if constant:
         others = f" So are {some(constant[1:])}." if constant[1:] else ""
-        raise ValueError(
-            f"Node {constant[0]!r} is constant in {label}: drop it, or name it as condition= "
-            f"in one long table.{others}"
-        )
+        fault = f"Node {constant[0]!r} is constant in {label}"
+        allowed = constants and len(constant) < len(nodes)
+        require(allowed, f"{fault}: drop it, or name it as condition= in one long table.{others}")
+        notes.append(f"{fault}: check that it is not stuck.{others}")
     require(
         not is_symmetric(values),
         f"The {label} is square and symmetric, like a covariance. Pass its rows, or pass it to "
@@ -112,7 +116,8 @@ def _column_numbers(column: pd.Series, node: Any, label: str) -> Array:
     return numbers
 
 
-def _refuse_infinities(values: NDArray[Any], table: pd.DataFrame, label: str) -> None:
+def refuse_infinities(values: NDArray[Any], table: pd.DataFrame, label: str) -> None:
+    """Name the first infinite value among a table's `values`, if there is one."""
     for row, i in np.argwhere(np.isinf(values))[:1].tolist():
         raise ValueError(
             f"'{values[row, i]}' in node {list(table)[i]!r}, row {table.index[row]} of "

@@ -1,4 +1,4 @@
-"""The weights of `solve`: from a user's numbers or tables to checked arrays."""
+"""The weights of `solve`, and the graph of `spectrum`: from a user's objects to checked arrays."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from hji_support.tables.conversion import is_a
 from hji_support.tables.labels import matched
 from hji_support.utils.linalg import diagonals
 from hji_support.utils.types import Array
-from hji_support.utils.validation import ASYMMETRY, require
+from hji_support.utils.validation import ASYMMETRY, require, symmetric_stack
 
 
 def graph_weights(value: Any, name: str, conditions: Sequence[Any]) -> Array:
@@ -78,3 +78,16 @@ def edge_prices(alpha: Any, conditions: Sequence[Any], nodes: Sequence[Any]) -> 
             "≥ 0 in both of its places, or np.inf to forbid its edge.",
         )
     return np.minimum(prices, prices.mT)
+
+
+def given_graph(graph: Any, nodes: Sequence[Any]) -> Array:
+    """Return a user's graph as an adjacency matrix in the order of `nodes`, without self-loops."""
+    A = matched(graph, "graph", (), nodes)
+    n = len(nodes)
+    require(A.shape == (n, n), f"The graph has shape {A.shape}, and the signals have {n} nodes.")
+    whole = len(graph) if is_a(graph, "networkx", "Graph") else getattr(graph, "shape", A.shape)[0]
+    require(whole == n, f"The graph has {whole} nodes, and the signals {n}: keep those measured.")
+    A = symmetric_stack([A], "graph")[0] * (1 - np.eye(n))
+    require(A.any(), "The graph has no edges: pass its adjacency matrix.")
+    require(A.max() > 0, "No edge of the graph is positive: pass its adjacency, not its Laplacian.")
+    return A

@@ -51,10 +51,11 @@ def symmetric_stack(matrices: Any, name: str) -> Array:
     square = stack.ndim == 3 and len(stack) and stack.shape[1] == stack.shape[2] > 1
     require(square, f"Got shape {stack.shape}: {remedy}")
     for k, matrix in enumerate(stack):
+        label = f"{name}[{k}]" if len(stack) > 1 else name
         finite = np.isfinite(matrix).all()
-        require(finite, f"{name}[{k}] is not finite: remove NaN and infinite values first.")
+        require(finite, f"{label} is not finite: remove NaN and infinite values first.")
         symmetric = abs(matrix - matrix.T).max() <= ASYMMETRY * abs(matrix).max()
-        require(symmetric, f"{name}[{k}] is not symmetric: check it, or pass (C + C.T) / 2.")
+        require(symmetric, f"{label} is not symmetric: check it, or average it with its transpose.")
     return (stack + stack.mT) / 2
 
 
