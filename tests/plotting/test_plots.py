@@ -10,10 +10,9 @@ import pandas as pd
 import pytest
 from example_results import SETTINGS, bare, empty, example
 from matplotlib import font_manager
-from matplotlib.ft2font import FT2Font
 
 import hji_core as hji
-from hji_support.plotting import fonts, layouts
+from hji_support.plotting import layouts
 from hji_support.results import figures
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")  # Such as a missing letter.
@@ -256,19 +255,10 @@ def test_a_name_is_never_read_as_mathematics(options):
     assert figure.axes[0].get_title() == bad
 
 
-def has_font_for(letter):
-    files = font_manager.findSystemFonts()
-    return any(FT2Font(file).get_char_index(ord(letter)) for file in files if "CJK" in file)
-
-
-@pytest.mark.parametrize("listed", [True, False], ids=["listed", "installed since"])
-def test_other_scripts_get_a_font_and_matplotlib_keeps_its_settings(listed, monkeypatch):
+def test_other_scripts_get_a_font_and_matplotlib_keeps_its_settings():
     # Matplotlib's own STIX fonts have this letter, and its default font does not.
-    name = "東京 1" if has_font_for("東") else "\N{SCRIPT SMALL G}"
-    if not listed:
-        known = [font for font in font_manager.fontManager.ttflist if "CJK" not in font.name]
-        monkeypatch.setattr(font_manager.fontManager, "ttflist", known)
-        monkeypatch.setattr(fonts, "_unlisted_files", fonts._unlisted_files.__wrapped__)
+    listed = any("CJK" in font.name for font in font_manager.fontManager.ttflist)
+    name = "東京 1" if listed else "\N{SCRIPT SMALL G}"
     plt.figure()  # This settles the back end, which is a setting too.
     before = mpl.rcParams.copy(), list(font_manager.fontManager.ttflist)
     result = example(nodes=(name, *"bcde"), conditions=(name, "dry"))
@@ -322,3 +312,30 @@ def test_plot_graphs_takes_a_mask_and_draws_negative_edges():
     figure = hji.plot_graphs(-RING, -RING[1:, 1:], hidden=np.arange(6) == 0)
     counts = [{c.get_label(): len(c.get_paths()) for c in ax.collections} for ax in figure.axes]
     assert counts == [{"edge": 4, "hidden edge": 2}, {"edge": 4}]
+
+
+@pytest.mark.parametrize("method", ["plot", "plot_differences"])
+@pytest.mark.parametrize("options", [{}, {"kind": "matrix"}, {"positions": MAP}], ids=str)
+@pytest.mark.parametrize("height", [2.2, 6])
+def test_a_column_of_a_paper_holds_every_word_at_a_legible_size(method, options, height):
+    figure = plt.figure(figsize=(3.5, height))
+    assert getattr(example(), method)(figure=figure, **options) is figure
+    figure.draw_without_rendering()
+    assert tuple(figure.get_size_inches()) == (3.5, height) and len(plt.get_fignums()) == 1
+    left, bottom, right, top = figure.get_tightbbox().extents
+    assert min(left, bottom) >= 0 and right <= 3.5 and top <= height
+    assert (
+        min(text.get_fontsize() for text in figure.findobj(mpl.text.Text) if text.get_text()) >= 6
+    )
+    boxes = [text.get_window_extent() for text in figure.axes[0].texts]
+    assert all(box.count_overlaps(boxes) == 1 for box in boxes)
+    wet, dry = (ax.get_position() for ax in figure.axes[:2])
+    assert (wet.y0 > dry.y1) == (height == 6)
+
+
+def test_a_subfigure_will_do_but_not_a_figure_in_use():
+    left, right = plt.figure(figsize=(7, 3)).subfigures(1, 2)
+    example().plot(figure=left)
+    assert len(left.axes) == 2 and not right.axes
+    with pytest.raises(ValueError, match="empty Figure"):
+        example().plot(figure=left)

@@ -12,6 +12,7 @@ from hji_support.plotting.fonts import lettering
 from hji_support.plotting.layouts import name_offsets
 from hji_support.utils.libraries import plt
 from hji_support.utils.types import Array, Mask
+from hji_support.utils.validation import require
 
 #: The palette of Okabe and Ito, which colour-blind readers can tell apart.
 COLORS = {
@@ -32,6 +33,7 @@ FLATTEST_MAP = 0.4  # Height over width. A flatter panel has no room for names.
 MAP_SHARE = 0.75  # Of a panel's width or height. Its margins and title take the rest.
 MARGIN = 0.025  # Of the nodes' extent, besides Matplotlib's own. The outermost names need it.
 LETTER = (0.65, 1.15)  # The width and height of a typical one, against the font's size.
+BOX_PAD = 0.3  # Between a name and its box, against the font's size.
 DOT_ROOM = 8  # What a name leaves free for a node's dot.
 LEGEND_ROOM = 0.3
 LEGEND_ENTRY = 1.5  # The width of one, which decides how many go in a row.
@@ -45,6 +47,7 @@ MINUS_SIZE = 7
 LARGEST_MARK = 12  # On a cell of a matrix. A larger one would hide the cell's colour.
 TITLE_SIZE = 11
 NAME_SIZE = 8
+SMALL_NAME = 6  # In a small panel, names shrink no further: it is the least that journals print.
 SMALLEST_NAME = 5  # Any smaller cannot be read, so a crowded matrix names only some rows.
 POINTS_PER_INCH = 72
 MATRIX_SHARE = 0.8  # Of a panel's width. Its labels take the rest.
@@ -103,35 +106,73 @@ def _map_size(xy: Array, names: Sequence[Any] | None, n_panels: int) -> dict[str
     return {"width": side / stretch, "height": side * stretch}
 
 
+def fitted_grid(count: int, figure: Any) -> tuple[int, float]:
+    """Return the columns that make so many panels largest in a user's figure, and their side."""
+    from matplotlib.figure import FigureBase
+
+    usable = isinstance(figure, FigureBase) and not figure.axes
+    require(
+        usable, "Make figure= an empty Figure or SubFigure, such as plt.figure(figsize=(3.5, 4))."
+    )
+    width, height = figure.bbox.size / figure.dpi - (0, LEGEND_ROOM)
+    sides = [min(width / n, height / math.ceil(count / n)) for n in range(1, count + 1)]
+    return int(np.argmax(sides)) + 1, max(sides)
+
+
+def _inches(ax: plt.Axes) -> Array:
+    """Return the width and the height of a panel."""
+    rows, columns, *_ = ax.get_subplotspec().get_geometry()  # type: ignore[union-attr]
+    return np.array(ax.figure.bbox.size) / ax.figure.dpi / (columns, rows)
+
+
+def _zoom(ax: plt.Axes) -> float:
+    """Return by how much marks and letters shrink in a small panel: less than the panel does."""
+    return min(np.sqrt(np.sqrt(_inches(ax).prod()) / PANEL), 1)
+
+
 def panel_grid(
     titles: Sequence[Any],
     *,
     columns: int | None = None,
     width: float = PANEL,
     height: float | None = None,
+    figure: Any = None,
 ) -> tuple[plt.Figure, list[plt.Axes]]:
-    """Return a figure and one titled, bare axes for each title, in reading order."""
+    """Return a figure, new unless one is given, and a titled, bare axes for each title."""
     count = len(titles)
-    if columns is None:
+    if figure is not None:
+        columns, _ = fitted_grid(count, figure)
+    elif columns is None:
         columns = count if count <= ONE_ROW else math.ceil(math.sqrt(count))
     rows = math.ceil(count / columns)
     size = (max(width * columns, NARROWEST), (height or width) * rows + LEGEND_ROOM)
-    figure = plt.figure(figsize=size, layout="constrained")
+    figure = figure or plt.figure(figsize=size)
+    if figure.figure.get_layout_engine() is None:
+        figure.figure.set_layout_engine("constrained")
     grid = figure.add_gridspec(rows, columns)
     axes = [figure.add_subplot(grid[place]) for place in range(count)]
     for ax, title in zip(axes, map(str, titles), strict=True):
         ax.set_axis_off()
-        ax.set_title(title, **lettering(title)).set_fontsize(TITLE_SIZE)
+        ax.set_title(title, fontsize=TITLE_SIZE * _zoom(ax), **lettering(title))
     return figure, axes
 
 
 def add_legend(figure: plt.Figure, handles: Mapping[str, Any]) -> None:
     """Put one legend under all panels, unless plain edges are all that there is."""
     if set(handles) - {"edge"}:
-        columns = int(figure.get_figwidth() / LEGEND_ENTRY)
-        figure.legend(
-            handles.values(), handles, loc="outside lower center", ncols=columns, frameon=False
+        width = figure.bbox.width / figure.dpi
+        look = {"fontsize": SMALL_NAME + 1} if width < NARROWEST else {}
+        columns = max(int(width / LEGEND_ENTRY), 1)
+        legend = figure.legend(
+            handles.values(),
+            handles,
+            loc="outside lower center",
+            ncols=columns,
+            frameon=False,
+            **look,
         )
+        for text in legend.get_texts():
+            text.update(lettering(text.get_text()))
 
 
 def _pairs(mask: Mask) -> Any:
@@ -174,28 +215,28 @@ def _draw_edges(ax: plt.Axes, panel: Panel, xy: Array) -> dict[str, Any]:
         if len(ends := _pairs(mask)):
             widths = style.width or THINNEST + WIDENING * abs(panel.weights[*ends.T]).clip(max=1)
             paths = _paths(xy[ends], BOW if style.curved else 0)
-            lines = LineCollection(list(paths), colors=style.color, ls=style.dashes, lw=widths)
+            lines = LineCollection(
+                list(paths), colors=style.color, ls=style.dashes, lw=widths * _zoom(ax)
+            )
             lines.set_label(kind)
             ax.add_collection(lines)
             handles[kind] = plt.Line2D(
                 [], [], color=style.color, ls=style.dashes, linewidth=style.width
             )
     if len(ends := _pairs(_drawn(panel) & (panel.weights < 0))):
-        handles["negative"] = _minus_signs(ax, xy[ends].mean(axis=1), size=MINUS_SIZE)
+        handles["negative"] = _minus_signs(ax, xy[ends].mean(axis=1), size=MINUS_SIZE * _zoom(ax))
     _say_if_empty(ax, panel)
     return handles
 
 
-def _beside_dots(ax: plt.Axes, xy: Array, names: Sequence[Any]) -> Array:
+def _beside_dots(ax: plt.Axes, xy: Array, names: Sequence[Any], size: float) -> Array:
     """Return each name's offset from its place on a map, in points."""
-    rows, columns, *_ = ax.get_subplotspec().get_geometry()  # type: ignore[union-attr]
-    inches = np.array(ax.figure.bbox.size) / ax.figure.dpi / (columns, rows)
-    room = MAP_SHARE * POINTS_PER_INCH * inches
+    room = MAP_SHARE * POINTS_PER_INCH * _inches(ax)
     per_point = (np.ptp(xy, axis=0) / room).max() or 1
-    sizes = NAME_SIZE * np.array([(len(str(name)), 1) for name in names]) * LETTER
+    sizes = size * np.array([(len(str(name)), 1) for name in names]) * LETTER
     edges = [path.vertices for lines in ax.collections for path in lines.get_paths()]
     paths = np.array(edges).reshape(-1, EDGE_POINTS, 2) / per_point
-    return name_offsets(xy[: len(names)] / per_point, sizes[: len(xy)], DOT_ROOM, paths)
+    return name_offsets(xy[: len(names)] / per_point, sizes[: len(xy)], DOT_ROOM * _zoom(ax), paths)
 
 
 def _draw_nodes(
@@ -206,21 +247,26 @@ def _draw_nodes(
     A name stands in its node's place. `on_map`, it stands beside it, so the place stays in view.
     """
     handles = {}
-    ax.plot(*xy[~hidden].T, "o", ms=6, color=INK, mec="white")
+    zoom = _zoom(ax)
+    size = max(NAME_SIZE * zoom, SMALL_NAME)
+    pad = BOX_PAD * zoom**2
+    ax.plot(*xy[~hidden].T, "o", ms=6 * zoom, color=INK, mec="white")
     if hidden.any():
-        (handles["hidden node"],) = ax.plot(*xy[hidden].T, "s", ms=9, mfc="white", mec="black")
+        (handles["hidden node"],) = ax.plot(
+            *xy[hidden].T, "s", ms=9 * zoom, mfc="white", mec="black"
+        )
     names = [] if names is None else list(names)
-    offsets = _beside_dots(ax, xy, names) if on_map and names else np.zeros_like(xy)
+    offsets = _beside_dots(ax, xy, names, size) if on_map and names else np.zeros_like(xy)
     for name, place, offset, unseen in zip(names, xy, offsets, hidden, strict=False):
         options: dict[str, Any] = lettering(str(name)) | {"ha": "center", "va": "center"}
         if on_map:
             options |= {"xytext": tuple(offset), "textcoords": "offset points"}
             options["bbox"] = {"fc": "white", "ec": "none", "alpha": 0.6, "pad": 0}
         elif unseen:
-            options["bbox"] = {"fc": "white", "lw": 1.5, "boxstyle": "square"}
+            options["bbox"] = {"fc": "white", "lw": 1.5 * zoom, "boxstyle": f"square,pad={pad}"}
         else:
-            options["bbox"] = {"fc": "white", "lw": 0.4, "boxstyle": "round"}
-        ax.annotate(str(name), tuple(place), **options).set_fontsize(NAME_SIZE)
+            options["bbox"] = {"fc": "white", "lw": 0.4, "boxstyle": f"round,pad={pad}"}
+        ax.annotate(str(name), tuple(place), fontsize=size, **options)
     margin = MARGIN * np.ptp(xy, axis=0)  # An equal aspect would eat into `ax.margins`.
     ax.update_datalim([xy.min(axis=0) - margin, xy.max(axis=0) + margin])
     if on_map:
@@ -257,7 +303,7 @@ def draw_matrix(
         style = STYLES[kind]
         if style.marker and mask.any():
             look: dict[str, Any] = {"marker": style.marker, "color": style.color, "mfc": "none"}
-            size = max(mark, style.least_mark)
+            size = max(mark, style.least_mark * _zoom(ax) ** 2)
             ax.plot(*np.argwhere(mask).T, ls="", ms=size, mew=size / 6, label=kind, **look)
             handles[kind] = plt.Line2D([], [], ls="", **look)
     if (negative := _drawn(panel) & (panel.weights < 0)).any():

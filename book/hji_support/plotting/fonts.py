@@ -1,63 +1,37 @@
-"""Choosing a font that has the letters of a name, with no change to Matplotlib's settings."""
-
-from __future__ import annotations
+"""Naming the fonts that have a name's letters. Matplotlib then tries each, letter by letter."""
 
 import functools
+import os
 from typing import Any
 
+from hji_support.utils.libraries import plt
+
 REGULAR = 400  # The weight of ordinary text.
-PLACEHOLDERS = "lastresort"  # Fonts of this name claim every letter, and draw a box for each.
-REMEMBERED = 2**16  # Answers about one font and one name, which every panel asks for again.
-
-
-@functools.lru_cache(REMEMBERED)
-def _letters(path: str, wanted: frozenset[int]) -> frozenset[int]:
-    """Return those of the `wanted` code points that a font file can draw."""
-    from matplotlib.ft2font import FT2Font
-
-    try:
-        font = FT2Font(path)
-    except (OSError, RuntimeError):  # It was removed or is damaged.
-        return frozenset()
-    usable = font.scalable and PLACEHOLDERS not in font.family_name.replace(" ", "").lower()
-    return frozenset(filter(font.get_char_index, wanted)) if usable else frozenset()
 
 
 @functools.cache
-def _unlisted_files() -> list[str]:
-    """Return the fonts that were installed after Matplotlib made its list."""
-    from matplotlib import font_manager
+def _family_with(letter: str) -> str:
+    """Return the plainest family that Matplotlib knows to have this letter."""
+    from matplotlib.font_manager import fontManager, get_font
 
-    listed = {entry.fname for entry in font_manager.fontManager.ttflist}
-    return sorted(set(font_manager.findSystemFonts()) - listed)
+    def plainness(font: Any) -> tuple[Any, ...]:
+        return (
+            font.name != "DejaVu Sans",
+            font.weight != REGULAR,
+            "Sans" not in font.name,
+            font.name,
+        )
 
-
-def _plainness(entry: Any) -> tuple[Any, ...]:
-    """Sort upright, regular, sans-serif fonts first, as they look most like the default."""
-    return (entry.style != "normal", entry.weight != REGULAR, "Sans" not in entry.name, entry.name)
+    for font in sorted(fontManager.ttflist, key=plainness):
+        # Last Resort claims every letter, and draws a box for each.
+        usable = font.style == "normal" and "Resort" not in font.name and os.path.isfile(font.fname)
+        if usable and get_font(font.fname).get_char_index(ord(letter)):
+            return font.name
+    return "DejaVu Sans"
 
 
 def lettering(text: str) -> dict[str, Any]:
     """Return the options with which Matplotlib draws a user's text letter for letter."""
-    from matplotlib import font_manager, rcParams
-
-    options: dict[str, Any] = {"parse_math": False, "usetex": False}
-    wanted = frozenset(ord(letter) for letter in text if letter.isprintable())
-    default = str(font_manager.findfont(font_manager.FontProperties()))
-    missing = wanted - _letters(default, wanted)
-    if not missing:
-        return options
-
-    families = list(rcParams["font.family"])  # Matplotlib tries each in turn, letter by letter.
-    for entry in sorted(font_manager.fontManager.ttflist, key=_plainness):
-        if found := _letters(entry.fname, missing):
-            families.append(entry.name)
-            missing -= found
-        if not missing:
-            return options | {"fontfamily": families}
-
-    # An unlisted font can only be named by its file, and must then draw the whole text.
-    for path in _unlisted_files():
-        if _letters(path, wanted) == wanted:
-            return options | {"fontproperties": font_manager.FontProperties(fname=path)}
-    return options | {"fontfamily": families}
+    fallbacks = [_family_with(letter) for letter in text if not letter.isascii()]
+    families = list(dict.fromkeys([*plt.rcParams["font.family"], *fallbacks]))
+    return {"parse_math": False, "usetex": False, "fontfamily": families}

@@ -43,9 +43,9 @@ def spring_layout(joined: Mask) -> Array:
     return np.array(list(nx.kamada_kawai_layout(nodes, dist=distances).values()))
 
 
-def with_room_for_names(xy: Array) -> Array:
+def with_room_for_names(xy: Array, crowding: float) -> Array:
     """Push apart the nodes of a free layout that are so close that one name would hide another."""
-    room = NAME_ROOM * np.ptp(xy, axis=0).max()
+    room = crowding * NAME_ROOM * np.ptp(xy, axis=0).max()
     for _ in range(NUDGES):
         apart = xy[:, None] - xy
         distance = np.linalg.norm(apart, axis=2, keepdims=True)

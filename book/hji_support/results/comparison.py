@@ -19,7 +19,7 @@ from hji_support.covariance import marginals, prewhitening, tails
 from hji_support.covariance.cleaning import CONSTANT_SUM, Transformed, transform
 from hji_support.covariance.gaps import expectation_maximisation
 from hji_support.covariance.regression import Design
-from hji_support.plotting.drawing import COLORS, INK
+from hji_support.plotting.drawing import COLORS, INK, add_legend, panel_grid
 from hji_support.plotting.fonts import lettering
 from hji_support.tables.alignment import Named, Tables
 from hji_support.tables.conversion import some
@@ -304,10 +304,11 @@ class Comparison:
         """That of any difference at all."""
         return float(self.pairs["p_adjusted"].min())
 
-    def plot(self) -> plt.Figure:
+    def plot(self, *, figure: Any = None) -> plt.Figure:
         """Draw the strengths of the pairs that differ most surely, and star those that pass."""
         shown = self.pairs.head(MOST_SHOWN)
-        figure, ax = plt.subplots(figsize=(6, 1.5 + 0.25 * len(shown)), layout="constrained")
+        figure, (ax,) = panel_grid([""], width=6, height=1.2 + 0.25 * len(shown), figure=figure)
+        ax.set_axis_on()
         strengths = shown.filter(regex="^strength_")
         ax.axvline(0, color=INK, linewidth=0.5)
         ax.hlines(shown.index, strengths.min(axis=1), strengths.max(axis=1), INK, linewidth=1)
@@ -320,11 +321,9 @@ class Comparison:
             f"{'* ' * (p.p_adjusted < LEVEL)}{p.source} – {p.target}" for p in shown.itertuples()
         ]
         ax.set_yticks(shown.index, names, **lettering("".join(names)))
-        ax.set_xlabel(f"Partial correlation (* differs, at a family-wise level of {LEVEL:.0%})")
+        ax.set_xlabel(f"Partial correlation\n(* differs, family-wise at {LEVEL:.0%})")
         ax.invert_yaxis()
-        legend = figure.legend(handles.values(), handles, loc="outside right upper", frameon=False)
-        for text in legend.get_texts():
-            text.update(lettering(text.get_text()))
+        add_legend(figure, handles)
         return figure
 
     def __repr__(self) -> str:

@@ -62,8 +62,7 @@ def _free_layout(skeleton: Array, n: int) -> Array:
     common[:n] = False
     xy = np.full((len(skeleton), 2), np.nan)
     xy[~common] = layouts.spring_layout(skeleton[np.ix_(~common, ~common)] > 0)
-    xy = layouts.among_neighbours(xy, skeleton)
-    return layouts.with_room_for_names(xy) if n <= MOST_IN_GRAPH else xy
+    return layouts.among_neighbours(xy, skeleton)
 
 
 def _map_layout(skeleton: Array, nodes: Sequence[Any], positions: Any) -> Array:
@@ -72,23 +71,35 @@ def _map_layout(skeleton: Array, nodes: Sequence[Any], positions: Any) -> Array:
     return layouts.among_neighbours(xy, skeleton)
 
 
-def _as_matrices(panels: list[Panel], names: list[Any], n: int, skeleton: Array) -> plt.Figure:
+def _as_matrices(
+    panels: list[Panel], names: list[Any], n: int, skeleton: Array, figure: Any
+) -> plt.Figure:
     order = np.r_[layouts.matrix_order(skeleton[:n, :n]), np.arange(n, len(names))]
     cells = np.ix_(order, order)
     width = drawing.panel_width(len(names) * ROW_HEIGHT, len(panels))
-    figure, axes = drawing.panel_grid([panel.title for panel in panels], width=width)
+    if figure is not None:
+        width = drawing.MATRIX_SHARE * drawing.fitted_grid(len(panels), figure)[1]  # Less the bar.
+    figure, axes = drawing.panel_grid([panel.title for panel in panels], width=width, figure=figure)
     handles: dict[str, Any] = {}
     for ax, panel in zip(axes, panels, strict=True):
         kinds = {kind: mask[cells] for kind, mask in panel.kinds.items()}
         ordered = Panel(panel.title, panel.weights[cells], kinds, panel.unseen[order])
         handles |= drawing.draw_matrix(ax, ordered, [names[i] for i in order], n, width)
-    figure.colorbar(axes[0].images[0], ax=axes, shrink=0.6, label="Weight against the largest")
+    size = None if width >= drawing.PANEL else drawing.SMALL_NAME
+    bar = figure.colorbar(axes[0].images[0], ax=axes, shrink=0.6)
+    bar.set_label("Weight against the largest", size=size)
+    bar.ax.tick_params(labelsize=size)
     drawing.add_legend(figure, handles)
     return figure
 
 
 def _draw(
-    result: Record, panels: list[Panel], skeleton: Array, positions: Any, kind: PlotKind
+    result: Record,
+    panels: list[Panel],
+    skeleton: Array,
+    positions: Any,
+    kind: PlotKind,
+    figure: Any,
 ) -> plt.Figure:
     """Draw panels over the result's nodes, arranged by `skeleton`. Further rows are hidden."""
     choose("kind", kind, "auto", "graph", "matrix")
@@ -96,30 +107,34 @@ def _draw(
     n = len(result.nodes)
     shown = len(panels[0].weights)
     names = [*result.nodes, *map(record.hidden_label, range(shown - n))]
-    if positions is not None:
-        xy = _map_layout(skeleton, result.nodes, positions)
-    elif kind == "graph" or (kind == "auto" and n <= MOST_IN_GRAPH):
-        xy = _free_layout(skeleton, n)
-    else:
-        return _as_matrices(panels, names, n, skeleton)
     on_map = positions is not None
-    named = n <= (MOST_NAMED_ON_MAP if on_map else MOST_IN_GRAPH)
+    side = drawing.PANEL if figure is None else drawing.fitted_grid(len(panels), figure)[1]
+    crowding = max(drawing.PANEL / side, 1)  # A small panel holds fewer names.
+    named = n * crowding <= (MOST_NAMED_ON_MAP if on_map else MOST_IN_GRAPH)
+    if kind == "matrix" or (kind == "auto" and not on_map and not named):
+        return _as_matrices(panels, names, n, skeleton, figure)
+    xy = _map_layout(skeleton, result.nodes, positions) if on_map else _free_layout(skeleton, n)
+    xy = layouts.with_room_for_names(xy, np.sqrt(crowding)) if named and not on_map else xy
     width = drawing.panel_width(drawing.PANEL * np.sqrt(n / drawing.ROOMY_NODES), len(panels))
-    return drawing.draw_graphs(panels, xy[:shown], names if named else None, on_map, width=width)
+    return drawing.draw_graphs(
+        panels, xy[:shown], names if named else None, on_map, width=width, figure=figure
+    )
 
 
-def plot_result(result: Record, threshold: float, positions: Any, kind: PlotKind) -> plt.Figure:
+def plot_result(
+    result: Record, threshold: float, positions: Any, kind: PlotKind, figure: Any
+) -> plt.Figure:
     """Return the figure of `Result.plot`."""
     graphs = _whole_graphs(result, threshold)
     shown = graphs.shape[1]
     shared = record.shared_pairs(result, record.kept_edges(result, threshold))
     rare = np.pad(~shared, (0, shown - len(shared)))
     panels = graph_panels(_titles(result), graphs, _unseen(result, shown), rare)
-    return _draw(result, panels, _skeleton(graphs), positions, kind)
+    return _draw(result, panels, _skeleton(graphs), positions, kind, figure)
 
 
 def plot_differences(
-    result: Record, threshold: float, positions: Any, kind: PlotKind
+    result: Record, threshold: float, positions: Any, kind: PlotKind, figure: Any
 ) -> plt.Figure:
     """Return the figure of `Result.plot_differences`."""
     changed = record.changed_pairs(result, threshold)
@@ -137,9 +152,9 @@ def plot_differences(
         }
         panels.append(Panel(title, weights[k], kinds, unseen[k]))
     skeleton = _skeleton(_whole_graphs(result, record.EDGE_THRESHOLD))  # As `plot` has it.
-    figure = _draw(result, panels, skeleton, positions, kind)
+    figure = _draw(result, panels, skeleton, positions, kind, figure)
     if not changed.any():
-        figure.suptitle(f"No pair differs with a probability above {threshold:g}")
+        figure.suptitle(f"No pair differs with a probability above {threshold:g}", size="small")
     return figure
 
 

@@ -140,21 +140,33 @@ class Result(record.Record):
         return model_of(self, condition, mean)
 
     def plot(
-        self, threshold: float = 0.1, *, positions: Any = None, kind: PlotKind = "auto"
+        self,
+        threshold: float = 0.1,
+        *,
+        positions: Any = None,
+        kind: PlotKind = "auto",
+        figure: Any = None,
     ) -> plt.Figure:
         """Draw the `edges` and the hidden nodes, telling shared edges from the others.
 
         `positions` gives x and y by node name, as a dict or a DataFrame with a row for each
         node. `kind` is "graph", or "matrix" with neighbours ordered side by side. "auto" draws
         matrices above 40 nodes, unless there are positions. A negative edge bears a minus sign.
+        It returns a new figure, or draws in the empty `figure` or subfigure that you give, such as
+        ``plt.figure(figsize=(3.5, 4))``. Small panels become matrices from fewer nodes.
         """
-        return figures.plot_result(self, threshold, positions, kind)
+        return figures.plot_result(self, threshold, positions, kind, figure)
 
     def plot_differences(
-        self, threshold: float = 0.9, *, positions: Any = None, kind: PlotKind = "auto"
+        self,
+        threshold: float = 0.9,
+        *,
+        positions: Any = None,
+        kind: PlotKind = "auto",
+        figure: Any = None,
     ) -> plt.Figure:
-        """Draw where each pair of `differences` is an edge and where not. See also `plot`."""
-        return figures.plot_differences(self, threshold, positions, kind)
+        """Return a figure of where each pair of `differences` is an edge. See `plot`."""
+        return figures.plot_differences(self, threshold, positions, kind, figure)
 
     def plot_fit(self) -> plt.Figure:
         """Draw each pair's measured correlation against the model's, with the sampling band."""

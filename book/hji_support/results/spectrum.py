@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from hji_support.covariance.moments import Moments
 from hji_support.covariance.shrinkage import shrunk_towards
-from hji_support.plotting.drawing import COLORS, NARROWEST, PANEL
+from hji_support.plotting.drawing import COLORS, panel_grid
 from hji_support.results.model import Model
 from hji_support.utils.libraries import plt
 from hji_support.utils.linalg import ROUNDING, correlations_of
@@ -95,13 +95,14 @@ class Spectrum:
     model: Model
     warnings: tuple[str, ...]
 
-    def plot(self, *, ax: plt.Axes | None = None) -> plt.Figure:
-        """Draw the power against the frequency, in `ax` if it is given, and return the figure."""
-        ax = ax or plt.figure(figsize=(NARROWEST, PANEL), layout="constrained").add_subplot()
+    def plot(self, *, figure: Any = None) -> plt.Figure:
+        """Draw the power against the frequency, in a new figure or in the empty one given."""
+        figure, (ax,) = panel_grid([""], figure=figure)
+        ax.set_axis_on()
         shown = np.where(self.power > ROUNDING * self.power.max(), self.power, np.nan)
         ax.semilogy(self.frequencies, shown, "o-", color=COLORS["blue"], markersize=4, linewidth=1)
         ax.set(xlabel="Graph frequency", ylabel="Power")
-        return ax.figure.figure
+        return figure
 
     def __repr__(self) -> str:
         nodes = len(self.power)
