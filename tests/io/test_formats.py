@@ -1,6 +1,7 @@
 """`read_signals` on compressed and binary files, and within its limit on memory."""
 
 import bz2
+import csv
 import errno
 import gzip
 import io
@@ -258,7 +259,7 @@ def test_a_column_of_names_is_used_in_silence(read):
         ("zipped workbook", excel, "_write_text"),
         ("npz", np.lib.format, "read_array"),
         ("MATLAB", scipy.io, "loadmat"),
-        ("gzip", np, "loadtxt"),
+        ("gzip", csv, "reader"),
     ],
 )
 def test_a_failure_of_the_machine_is_not_called_damage(

@@ -9,10 +9,9 @@ import io
 import itertools
 import re
 from collections.abc import Iterable, Iterator
-from typing import Any
 
 from hji_support.io.formats import BLOCK_BYTES, Source
-from hji_support.io.text.columns import Columns
+from hji_support.io.text.columns import typed_table
 from hji_support.io.text.decoding import legacy_encoding, unicode_encoding
 from hji_support.io.text.headers import Heading, Row, find_heading
 from hji_support.io.text.numerals import find_decimal, is_missing, is_number
@@ -51,14 +50,13 @@ class Text:
         with self.source.open() as raw, io.TextIOWrapper(raw, self.encoding) as text:
             yield text
 
-    def lines(self) -> Iterator[str]:
+    def lines(self, start: int) -> Iterator[str]:
         with self.stream() as text:
-            while line := text.readline(LONGEST_LINE):
+            for line in itertools.islice(
+                iter(lambda: text.readline(LONGEST_LINE), ""), start, None
+            ):
                 require(len(line) < LONGEST_LINE, "A line has no end: give each sample its own.")
                 yield line.lstrip("\ufeff").rstrip("\x1a")
-
-    def lines_from(self, start: int) -> Iterator[str]:
-        return itertools.islice(self.lines(), start, None)
 
 
 def read_text(source: Source, options: Options) -> pd.DataFrame:
@@ -79,7 +77,7 @@ def read_text(source: Source, options: Options) -> pd.DataFrame:
 def _layout(text: Text, options: Options) -> tuple[str, Heading]:
     """Find the separator and the heading from the first lines."""
     skipped = options.header if isinstance(options.header, int) else 0
-    lines = _sample_lines(text.lines_from(skipped))
+    lines = _sample_lines(text.lines(skipped))
     require(any(map(str.strip, lines)), "It is empty" + " from header= on" * bool(skipped) + ".")
     sep = _find_separator(lines, options.sep)
     rows = list(_split(lines, sep))
@@ -92,37 +90,13 @@ def _layout(text: Text, options: Options) -> tuple[str, Heading]:
 def _read(text: Text, options: Options) -> pd.DataFrame:
     sep, heading = _layout(text, options)
     capacity = _count_lines(text, heading.width)
-    marked = map(_marked_cells, _blocks(text, sep, heading))
-    decimal = options.decimal or find_decimal(marked, sep)
-    columns = Columns(heading, decimal, capacity)
-    _fill(columns, text, sep)
-    if late := columns.for_text():
-        heading = dataclasses.replace(heading, text_columns=heading.text_columns | late)
-        columns = Columns(heading, decimal, capacity)
-        _fill(columns, text, sep)
-    return columns.table()
 
+    def blocks() -> Iterator[list[Row]]:
+        rows = _samples(_split(text.lines(heading.start), sep, heading.start), heading, sep)
+        return iter(lambda: list(itertools.islice(rows, BLOCK_CELLS // heading.width + 1)), [])
 
-def _fill(columns: Columns, text: Text, sep: str) -> None:
-    """Let NumPy read the lines for as long as they are plain, and read the rest cell by cell."""
-    start = columns.heading.start
-    for lines in _batches(text.lines_from(start), columns.heading.width):
-        if not columns.add_if_plain(lines, sep):
-            break
-        start += len(lines)
-    for block in _blocks(text, sep, dataclasses.replace(columns.heading, start=start)):
-        columns.add(block)
-    require(columns.length, "It has no samples below its header.")
-
-
-def _batches(rows: Iterator[Any], width: int) -> Iterator[list[Any]]:
-    while batch := list(itertools.islice(rows, BLOCK_CELLS // width + 1)):
-        yield batch
-
-
-def _blocks(text: Text, sep: str, heading: Heading) -> Iterator[list[Row]]:
-    rows = _split(text.lines_from(heading.start), sep, heading.start)
-    return _batches(_samples(rows, heading, sep), heading.width)
+    cells = ([cell for row in block for cell in row.cells] for block in blocks())
+    return typed_table(blocks, heading, options.decimal or find_decimal(cells, sep), capacity)
 
 
 def _sample_lines(lines: Iterable[str]) -> list[str]:
@@ -251,9 +225,3 @@ def _fitted(row: Row, heading: Heading, sep: str) -> Row:
         "correct it, or set sep=.",
     )
     return Row(row.line, row.cells[: heading.width] + [""] * -excess)
-
-
-def _marked_cells(block: list[Row]) -> list[str]:
-    """Return the cells of the rows that have a point or a comma."""
-    marked = (row for row in block if re.search("[.,]", "".join(row.cells)))
-    return [cell for row in marked for cell in row.cells]

@@ -45,6 +45,10 @@ class Heading:
     width: int
     text_columns: frozenset[int]
 
+    def name(self, i: int) -> int | str:
+        """Return a column's name, or its number if there is no header."""
+        return i if self.names is None else "".join(self.names[i : i + 1])
+
 
 class Counts(NamedTuple):
     """How many cells of a row are filled, and how many of its signals are numbers or words."""

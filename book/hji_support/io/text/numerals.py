@@ -69,7 +69,7 @@ def numbers(cells: Sequence[str], decimal: str) -> tuple[Array, list[int]]:
     simple = simple and len(plain) == len(cells)
     if simple:
         with contextlib.suppress(ValueError):
-            return np.array(plain, dtype=float), []
+            return np.fromiter(map(float, plain), float, len(plain)), []
     found = [_float(cell) for cell in plain] if simple else [None] * len(cells)
     found = [number(c, decimal) if v is None else v for c, v in zip(cells, found, strict=True)]
     return np.array(found, dtype=float), [i for i, value in enumerate(found) if value is None]
