@@ -72,6 +72,7 @@ from hji_support.utils.validation import (
 if TYPE_CHECKING:
     import networkx as nx
 
+__version__ = "0.2.0"
 __all__ = [
     "COLORS", "ConvergenceWarning", "DataWarning", "Model", "Result", "choose_hidden", "compare",
     "edge_scores", "erdos_renyi", "fetch", "graph_error", "graph_filter", "infer", "load_students",

@@ -14,7 +14,7 @@ import pytest
 
 import hji_core as hji
 
-RELEASES = [Path(__file__).parent / "released" / commit for commit in ("12acacd", "3558fd5")]
+RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("released/*/api.json"))
 APIS = {folder.name: json.loads((folder / "api.json").read_text()) for folder in RELEASES}
 
 
@@ -68,8 +68,10 @@ def test_an_old_pickle_prints_draws_and_saves(stored, name, tmp_path):
     assert repr(again) == repr(result) and again.history[0].gap == result.history[0].gap
 
 
-def test_a_saved_result_with_an_absent_node_opens_whole():
-    release = RELEASES[1]
+@pytest.mark.parametrize(
+    "release", [r for r in RELEASES if (r / "study.npz").exists()], ids=lambda r: r.name
+)
+def test_a_saved_result_with_an_absent_node_opens_whole(release):
     result = hji.Result.load(release / "study.npz")
     for name, now in [("edges", result.edges()), ("differences", result.differences())]:
         then = pd.read_csv(release / f"study_{name}.csv")
@@ -80,6 +82,11 @@ def test_a_saved_result_with_an_absent_node_opens_whole():
     for figure in (result.plot(), result.plot_differences(), result.plot_fit()):
         assert len(figure.axes) == 3
         plt.close(figure)
+
+
+def test_an_old_result_says_that_it_has_no_model(stored):
+    with pytest.raises(ValueError, match="earlier release"):
+        stored["inferred"].model("wet")
 
 
 def test_a_result_is_pickled_under_its_public_name(stored):

@@ -18,8 +18,9 @@ def test_the_example_turns_three_files_into_their_edges(tmp_path, monkeypatch):
     for name, table in zip(["rest", "task", "sleep"], signals, strict=True):
         pd.DataFrame(table, columns=list("abcdefgh")).to_csv(f"{name}.csv", index=False)
 
-    (example,) = re.findall(r"```python\n(.*?)```", README, re.DOTALL)
-    exec(example, {})
+    names = {}
+    exec("".join(re.findall(r"```python\n(.*?)```", README, re.DOTALL)), names)
+    assert names["filled"].equals(names["tables"]["rest"]) and not names["odd"].any(axis=None)
 
     rest = pd.read_csv("edges.csv").query("condition == 'rest'")
     found = {(ord(row.source) - ord("a"), ord(row.target) - ord("a")) for row in rest.itertuples()}

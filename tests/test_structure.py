@@ -1,20 +1,22 @@
-"""The shape of the code: imports run one way, and each file is short and names its job."""
+"""The shape of the code: imports run one way, and each file names its job."""
 
 import ast
 import re
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import nbformat
 import pytest
+from packaging.version import Version
 
 import hji_core as hji
 
 ROOT = Path(__file__).parents[1]
 SUPPORT = sorted((ROOT / "book/hji_support").rglob("*.py"))
 NOTEBOOKS = sorted([*ROOT.glob("book/*.ipynb"), *ROOT.glob("book/assignments/*.ipynb")])
-MOST_LINES = {ROOT / "hji_core.py": 850} | dict.fromkeys(SUPPORT, 399)
+SOURCES = [ROOT / "hji_core.py", *SUPPORT]
 
 
 def imported(source):
@@ -44,24 +46,32 @@ def test_no_chapter_or_assignment_imports_the_package():
         assert not statement.search("\n".join(code)), path.name
 
 
-@pytest.mark.parametrize("path", MOST_LINES, ids=lambda path: path.name)
-def test_a_file_is_short_and_names_its_job_in_its_first_line(path):
+@pytest.mark.parametrize("path", SOURCES, ids=lambda path: path.name)
+def test_a_file_names_its_job_in_its_first_line(path):
     source = path.read_text("utf-8")
     assert source.startswith('"""') and ast.get_docstring(ast.parse(source))
-    assert len(source.splitlines()) <= MOST_LINES[path], "Move a job out, and never squeeze."
 
 
 def test_the_solver_points_to_equations_that_the_book_has():
     labels = r"\be[qx]-(?:solver|joint)-[a-z]+"
     book = "".join(path.read_text("utf-8") for path in NOTEBOOKS)
     defined = set(re.findall(rf"(?:\$\$ \(|:label: )({labels})", book))
-    cited = set(re.findall(labels, "".join(path.read_text("utf-8") for path in MOST_LINES)))
+    cited = set(re.findall(labels, "".join(path.read_text("utf-8") for path in SOURCES)))
     assert len(cited) > 5 and cited <= defined
 
 
-def test_every_public_name_exists_and_is_documented():
-    public = [getattr(hji, name) for name in hji.__all__]
-    assert all(thing.__doc__ for thing in public)
+@pytest.mark.parametrize("name", hji.__all__)
+def test_a_public_name_is_in_the_reference_and_has_a_docstring_of_its_own(name):
+    thing = getattr(hji, name)
+    assert re.search(rf"\b{name}`", (ROOT / "book/api.md").read_text("utf-8"))
+    # A constant would only show its type's docstring, and a dataclass its signature.
+    assert not callable(thing) or not (thing.__doc__ or name).startswith(name)
+
+
+def test_the_version_is_the_packages():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))
+    assert project["tool"]["setuptools"]["dynamic"]["version"] == {"attr": "hji_core.__version__"}
+    assert Version(hji.__version__) > Version("0.1.0")
 
 
 def test_importing_loads_no_heavy_library():

@@ -25,6 +25,21 @@ jobs:
         with:
           path: _build/html
 
+  lowest: # The quick tests, on the lowest versions that pyproject.toml allows.
+    runs-on: ubuntu-latest
+    timeout-minutes: 30
+    env:
+      OMP_NUM_THREADS: "1"
+    steps:
+      - uses: actions/checkout@v7
+      - uses: actions/setup-python@v7
+        with:
+          python-version: "3.11"
+      - run: pip install uv
+      - run: uv pip compile pyproject.toml --all-extras --resolution lowest-direct -o lowest.txt
+      - run: uv pip install --system -r lowest.txt -e . pytest pytest-xdist nbval polars scikit-learn xarray
+      - run: pytest hji_core.py tests/{convex,covariance,io,plotting,results,tables,utils}
+
   deploy:
     if: github.event_name != 'pull_request' && github.ref_name == github.event.repository.default_branch
     needs: build

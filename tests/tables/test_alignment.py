@@ -10,7 +10,6 @@ import pandas as pd
 import pytest
 
 import hji_core as hji
-from hji_support.tables.alignment import gather
 
 NAMES = ["<b>", r"$\nosuch$", "a&b", *"defghij"]
 GRAPHS = hji.related_graphs(hji.erdos_renyi(10, 0.35, seed=0), rewirings=1, seed=0)
@@ -27,24 +26,19 @@ def fit():
     return hji.infer(TABLES)
 
 
-def gathered(signals=None, covariances=None, n_samples=None, condition=None, missing="raise"):
-    return gather(signals, covariances, n_samples, condition, missing)
-
-
-def test_every_form_of_input_gives_the_same_samples():
+def test_every_form_of_input_gives_the_same_fit():
     long = pd.concat(TABLES, names=["state"]).reset_index(level=0)
     shuffled = TABLES | {"wet": WET[NAMES[::-1]]}
     gaps = TABLES | {"wet": pd.concat([WET, WET[:2].assign(d=np.nan)])}
-    for data in [
-        gathered(long, condition="state"),
-        gathered(shuffled),
-        gathered(gaps, missing="drop"),
+    expected = hji.infer(TABLES, shift="none")
+    for result in [
+        hji.infer(long, condition="state", shift="none"),
+        hji.infer(shuffled, shift="none"),
+        hji.infer(gaps, missing="drop", shift="none"),
     ]:
-        assert (data.nodes, data.conditions) == (tuple(NAMES), tuple(TABLES))
-        assert data.samples.tolist() == [4000, 3000, 2000]
-        for recording, table in zip(data.recordings, TABLES.values(), strict=True):
-            assert np.array_equal(recording.values, table)
-            assert recording.rows.equals(table.index)
+        assert (result.nodes, result.conditions) == (tuple(NAMES), tuple(TABLES))
+        assert result.settings["effective_samples"] == (4000, 3000, 2000)
+        assert np.allclose(result.graphs, expected.graphs)
 
 
 def test_names_reach_the_result(fit):

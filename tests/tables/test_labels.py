@@ -11,7 +11,9 @@ import pytest
 import scipy.sparse
 import xarray as xr
 
-from hji_support.tables.alignment import gather, labelled_covariances
+import hji_core as hji
+
+pytestmark = pytest.mark.filterwarnings("ignore::hji_core.DataWarning")
 
 NAMES = list("abcd")
 TURNED = list("cadb")
@@ -25,15 +27,19 @@ CUBE = xr.DataArray(
 
 
 def signals(data, condition=None, missing="raise"):
-    return gather(data, None, None, condition, missing)
+    return hji.infer(data, condition=condition, missing=missing, shift="none")
 
 
-def covariances(data, n_samples=50):
-    return gather(None, data, n_samples, None, "raise")
+def covariances(data, n_samples=np.inf):
+    return hji.infer(covariances=data, n_samples=n_samples, shift="none")
 
 
-def values(data):
-    return [recording.values for recording in data.recordings]
+def means(result):
+    return [result.model(name).mean for name in result.conditions]
+
+
+def matrices(result):
+    return [result.model(name).covariance for name in result.conditions]
 
 
 KINDS = {
@@ -55,7 +61,7 @@ KINDS = {
 def test_columns_are_matched_by_name(kind):
     data = signals({"rest": KINDS[kind](REST), "task": KINDS[kind](TASK[TURNED])})
     assert (data.nodes, data.conditions) == (tuple(NAMES), ("rest", "task"))
-    assert np.allclose(values(data), X, rtol=1e-14)
+    assert np.allclose(means(data), X.mean(axis=1))
     assert signals(KINDS[kind](REST)).nodes == tuple(NAMES)
 
 
@@ -77,31 +83,25 @@ def test_columns_are_matched_by_name(kind):
 def test_conditions_keep_their_names(data, condition):
     found = signals(data, condition)
     assert (found.nodes, found.conditions) == (tuple(NAMES), ("rest", "task"))
-    assert np.array_equal(values(found), X)
+    assert np.allclose(means(found), X.mean(axis=1))
 
 
 def test_sparse_and_masked_arrays():
-    assert np.array_equal(values(signals([scipy.sparse.csr_matrix(x) for x in X])), X)
+    assert np.allclose(means(signals([scipy.sparse.csr_matrix(x) for x in X])), X.mean(axis=1))
     masked = np.ma.masked_equal(X[0], X[0, 7, 1])
     with pytest.raises(ValueError, match="{1: 1}.*missing='drop'"):
         signals(masked)
-    assert 7 not in signals(masked, missing="drop").recordings[0].rows
+    assert np.allclose(means(signals(masked, missing="drop")), np.delete(X[0], 7, 0).mean(axis=0))
 
 
 def test_two_nodes_and_few_samples_are_enough():
     assert signals(X[0, :, :2]).nodes == (0, 1)
-    assert signals(X[0, :2]).samples.tolist() == [2]
+    assert signals(X[0, :2]).settings["effective_samples"] == (2,)
 
 
 def test_dates_as_nodes_suggest_a_transposed_table():
     turned = REST.set_axis(pd.date_range("2024-01-01", periods=50)).T
-    assert "transposed" in signals(turned).notes[0]
-
-
-@pytest.mark.parametrize("dtype", [np.float64, np.float32, np.int16])
-def test_an_array_is_not_copied(dtype):
-    array = (100 * X[0]).astype(dtype)
-    assert np.shares_memory(values(signals(array))[0], array)
+    assert "transposed" in signals(turned).warnings[0]
 
 
 SECOND = {
@@ -120,10 +120,10 @@ SECOND = {
 @pytest.mark.parametrize("kind", SECOND)
 def test_a_covariance_is_matched_by_name(kind):
     given = {"rest": REST.cov(), "task": SECOND[kind]}
-    assert np.allclose(covariances(given).covariances, C)
-    found = labelled_covariances(given)
+    assert np.allclose(matrices(covariances(given)), C)
+    found = hji.solve(given, rounds=1)
     assert (found.nodes, found.conditions) == (tuple(NAMES), ("rest", "task"))
-    assert np.allclose(found.matrices, C)
+    assert np.allclose(found.graphs, hji.solve(C, rounds=1).graphs)
 
 
 def test_covariances_of_numbered_nodes_and_of_groups():
@@ -131,16 +131,16 @@ def test_covariances_of_numbered_nodes_and_of_groups():
     order = [2, 0, 3, 1]
     by_position = pd.DataFrame(C[1][np.ix_(order, order)], columns=order)
     for second in [numbered.loc[order], numbered[order], by_position]:
-        assert np.allclose(labelled_covariances([C[0], second]).matrices, C)
+        assert np.allclose(matrices(covariances([C[0], second])), C)
     groups = LONG.groupby("state")
-    found = covariances(groups.cov(), groups.size())
-    assert found.conditions == ("rest", "task") and np.allclose(found.covariances, C)
+    found = covariances(groups.cov(), np.inf * groups.size())
+    assert found.conditions == ("rest", "task") and np.allclose(matrices(found), C)
 
 
 def test_plain_covariances_need_no_pandas():
     code = (
-        "import sys, numpy; from hji_support.tables.alignment import labelled_covariances as read;"
-        "assert read([numpy.eye(2), [[1, 2], [2, 1]]]).nodes == (0, 1);"
+        "import sys, numpy, hji_core;"
+        "assert hji_core.solve([numpy.eye(2), [[1, 2], [2, 1]]]).nodes == (0, 1);"
         "assert 'pandas' not in sys.modules"
     )
     subprocess.run([sys.executable, "-c", code], check=True)
@@ -149,7 +149,8 @@ def test_plain_covariances_need_no_pandas():
 @pytest.mark.parametrize("kind", [dict, pd.Series, lambda counts: xr.DataArray(pd.Series(counts))])
 def test_sample_counts_are_matched_by_name(kind):
     given = {"rest": C[0], "task": C[1]}
-    assert covariances(given, kind({"task": 8, "rest": 900})).samples.tolist() == [900, 8]
+    found = covariances(given, kind({"task": 8, "rest": 900}))
+    assert found.settings["effective_samples"] == (900, 8)
     with pytest.raises(ValueError, match=r"nothing for \['rest'\]"):
         covariances(given, kind({"task": 8, "sleep": 900}))
 
@@ -167,7 +168,7 @@ REFUSALS = {
     "table 1 has no names": lambda: signals([REST, X[1]]),
     "column of table 0 has no name": lambda: signals(REST.rename(columns={"a": None})),
     "in node 'a'.*no number": lambda: signals(REST.assign(a=pd.to_timedelta(REST["a"], "s"))),
-    "covariance 0 is complex": lambda: labelled_covariances(C * 1j),
+    "covariance 0 is complex": lambda: hji.solve(C * 1j),
     "complex": lambda: signals(X * 1j),
     "equal length": lambda: signals([[[1, 2], [3]]]),
     r"dict\(pairs\)": lambda: signals([("rest", REST), ("task", TASK)]),

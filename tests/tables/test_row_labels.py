@@ -5,7 +5,8 @@ import pandas as pd
 import pytest
 
 import hji_core as hji
-from hji_support.tables.alignment import gather
+
+pytestmark = pytest.mark.filterwarnings("ignore::hji_core.DataWarning")
 
 RNG = np.random.default_rng(0)
 TICKS = np.arange(300)
@@ -50,8 +51,12 @@ def through_a_file(table, tmp_path, **options):
     return hji.read_signals(tmp_path / "t.csv", **options)
 
 
-def gathered(*tables):
-    return gather(tables, None, None, None, "raise")
+def fitted(*tables):
+    return hji.infer(tables, shift="none")
+
+
+def notes(result):
+    return [text for text in result.warnings if "clock" in text]
 
 
 @pytest.mark.parametrize("position", [0, 2, 4])
@@ -61,10 +66,10 @@ def test_a_clock_is_no_node(kind, position, tmp_path):
     found = through_a_file(table, tmp_path)
     assert found.index.name == "x"
     assert found.reset_index(drop=True).equals(NODES)
-    data = gathered(table, NODES)
+    data = fitted(table, NODES)
     assert data.nodes == tuple(NODES)
-    assert np.array_equal(data.recordings[0].values, NODES)
-    assert len(data.notes) == 1 and "'x' is a clock" in data.notes[0]
+    assert np.allclose(data.model(0).mean, NODES.mean())
+    assert len(notes(data)) == 1 and "'x' is a clock" in notes(data)[0]
 
 
 @pytest.mark.parametrize("name", ["x", "Time", "Index"])
@@ -72,8 +77,8 @@ def test_a_clock_is_no_node(kind, position, tmp_path):
 def test_a_measured_node_stays_whatever_its_name(kind, name, tmp_path):
     table = with_column(name, MEASURED[kind], 0)
     assert list(through_a_file(table, tmp_path)) == list(table)
-    data = gathered(table)
-    assert (data.nodes, data.notes) == (tuple(table), ())
+    data = fitted(table)
+    assert (data.nodes, notes(data)) == (tuple(table), [])
 
 
 def test_a_column_that_only_rises_is_decided_by_its_name_or_by_the_user(tmp_path):
@@ -82,19 +87,19 @@ def test_a_column_that_only_rises_is_decided_by_its_name_or_by_the_user(tmp_path
     with pytest.raises(ValueError, match=r"index=\['n', 'rain'\] if .* index=\['n'\] if"):
         through_a_file(table, tmp_path)
     assert list(through_a_file(table, tmp_path, index=["n"])) == [*NODES, "rain"]
-    data = gathered(table.set_index("n"))
-    assert "rain" in data.nodes and "'rain'" in data.notes[0]
+    data = fitted(table.set_index("n"))
+    assert "rain" in data.nodes and "'rain'" in notes(data)[0]
 
 
 @pytest.mark.parametrize("table", [NODES.rank(), NODES.abs().cumsum()], ids=["ranks", "totals"])
 def test_what_all_nodes_share_is_no_clock(table, tmp_path):
     assert through_a_file(table, tmp_path).shape == table.shape
-    assert gathered(table).notes == ()
+    assert not notes(fitted(table))
 
 
 def test_a_plain_array_keeps_its_clock_with_a_warning():
-    data = gathered(with_column("x", TICKS, 1).to_numpy())
-    assert len(data.nodes) == 5 and "Node 1 " in data.notes[0]
+    data = fitted(with_column("x", TICKS, 1).to_numpy())
+    assert len(data.nodes) == 5 and "Node 1 " in notes(data)[0]
 
 
 def test_a_date_in_several_columns(tmp_path):
@@ -105,7 +110,7 @@ def test_a_date_in_several_columns(tmp_path):
 
 def test_a_date_that_went_into_the_index_can_still_be_the_condition(tmp_path):
     table = through_a_file(NODES.assign(visit=["2024-01-05", "2024-02-09"] * 150), tmp_path)
-    assert gather(table, None, None, "visit", "raise").conditions == ("2024-01-05", "2024-02-09")
+    assert hji.infer(table, condition="visit").conditions == ("2024-01-05", "2024-02-09")
 
 
 def test_infer_warns_of_a_clock():

@@ -215,7 +215,7 @@ def stored_sweep(
     recheck: Iterable[Row],
     tolerance: float = 0.01,
 ) -> pd.DataFrame:
-    """Load a finished `sweep`, and assert that the settings in `recheck` still give their rows.
+    """Return a finished `sweep`'s rows, and assert that the settings in `recheck` give theirs.
 
     If the environment variable HJI_REPRODUCE names a folder, the whole sweep is first
     run there, and then replaces `path`.

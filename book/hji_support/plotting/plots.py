@@ -60,7 +60,7 @@ def plot_graphs(
     mark_shared: bool = False,
     positions: Any = None,
 ) -> plt.Figure:
-    """Draw `graphs` on one layout, and beneath them an `estimate` of their observed part.
+    """Return a figure of `graphs` on one layout, above an `estimate` of their observed part.
 
     Width shows an edge's weight against its graph's largest. `hidden` nodes are hollow
     squares. In the estimate, false edges are dashed red arcs, and missed ones black and
@@ -94,7 +94,7 @@ def plot_graphs(
 
 
 def plot_matrices(matrices: Mapping[str, ArrayLike], *, rescale: bool = False) -> plt.Figure:
-    """Draw titled matrices on one colour scale: blue above zero, red below.
+    """Return a figure of titled matrices on one colour scale: blue above zero, red below.
 
     `rescale` first divides each by its largest magnitude, to compare unlike units.
     """
@@ -120,7 +120,7 @@ def _data_address(figure: plt.Figure) -> str:
 
 
 def slider(draw: Callable[[Any], plt.Figure], values: Iterable[Any], label: str, alt: str) -> Any:
-    """Show ``draw(value)`` under a slider that works on a web page with no kernel.
+    """Return HTML that shows ``draw(value)`` under a slider, on a web page with no kernel.
 
     `label` names the value, and `alt` describes the figure for a screen reader.
     """

@@ -169,7 +169,7 @@ class Result(record.Record):
         return figures.plot_differences(self, threshold, positions, kind, figure)
 
     def plot_fit(self) -> plt.Figure:
-        """Draw each pair's measured correlation against the model's, with the sampling band."""
+        """Return a figure of each pair's measured correlation against the model's."""
         return figures.plot_fit(self)
 
     def write_edges(self, path: str | Path, threshold: float = 0.1) -> None:
