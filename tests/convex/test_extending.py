@@ -29,7 +29,7 @@ def prices(seed):
 
 def optimum(alpha, previous=1, scale="degrees", penalty=None, constraints=None):
     """Solve one round, written out from the paper with a variable for each entry."""
-    S = [cp.Variable((N, N), symmetric=True) for _ in C]
+    S = [cp.Variable((N, N)) for _ in C]
     P = [cp.Variable((N, N)) for _ in C]
     costs = np.broadcast_to(alpha / (previous + WEIGHTS["delta"]), C.shape)
     total = WEIGHTS["beta"] * cp.sum(cp.abs(S[0] - S[1]))
@@ -41,7 +41,7 @@ def optimum(alpha, previous=1, scale="degrees", penalty=None, constraints=None):
         total += WEIGHTS["gamma"] * cp.sum(cp.norm(P[k], axis=0))
         total += WEIGHTS["mu"] * cp.sum_squares(C[k] @ S[k] + P[k] - S[k] @ C[k] - P[k].T)
         degrees = cp.sum(S[k], axis=1)
-        rules += [S[k] >= 0, S[k][~free] == 0]
+        rules += [S[k] >= 0, S[k] == S[k].T, S[k][~free] == 0]
         rules.append(degrees >= 1 if scale == "degrees" else degrees[0] == 1)
     total += penalty(S, P) if penalty else 0
     return cp.Problem(cp.Minimize(total), rules).solve("CLARABEL")
