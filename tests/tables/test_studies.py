@@ -38,7 +38,8 @@ def gathered(signals, missing="keep", covariates=None):
         ([A.assign(c=np.nan), B.drop(columns="c")], None, r"\['c'\] have no values in any"),
         ([A, B.rename(columns={"a": "A"})], None, "agree in case"),
         ([SIGNALS[0], SIGNALS[1][:, 1:]], None, "named columns"),
-        (LONG, None, r"pivot\(index=\['sample'\], columns='gene', values='value'\)"),
+        (LONG, None, "in node 'gene'.*pivot"),
+        (LONG.drop(columns="gene"), None, "pivot"),
         (LONG.sample(frac=0.9, random_state=0).round(), None, "pivot"),
     ],
 )
@@ -55,7 +56,7 @@ def test_gaps_are_refused_with_advice_and_a_great_loss_is_said():
     assert not gathered(A.shift(1), "drop").notes
 
 
-@pytest.mark.parametrize("name", ["subject", "ID", "Participant_no", "patientID"])
+@pytest.mark.parametrize("name", ["subject", "ID", "Participant_no", "patientID", "channel"])
 def test_a_numeric_identifier_is_named_as_a_node_and_as_a_covariate(name):
     table = A.assign(**{name: np.random.default_rng(0).permutation(WHO)})
     assert f"Node {name!r} looks like an identifier" in gathered(table).notes[0]

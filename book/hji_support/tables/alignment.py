@@ -13,7 +13,7 @@ from hji_support.covariance.cleaning import Cleaned, clean
 from hji_support.covariance.moments import moments_of
 from hji_support.tables.conversion import by_condition, is_numbered, some
 from hji_support.tables.covariates import covariate_columns, covariate_names
-from hji_support.tables.hints import identifier_notes, refuse_long_format
+from hji_support.tables.hints import identifier_notes
 from hji_support.tables.labels import is_plain, is_symmetric, matched, places, square
 from hji_support.tables.recordings import Recording, check_overlap, numbers_of, recording_of
 from hji_support.tables.row_labels import find_clocks
@@ -135,7 +135,7 @@ def _shared_nodes(tables: Named, may_lack: bool = False) -> list[Any]:
                 "missing='keep'. Rows are samples: is one transposed?"
             )
         raise ValueError(f"Nodes {some(absent)} are missing from table {name!r}: {remedy}")
-    require(len(nodes) > 1, f"The only node is {some(nodes)}: a graph needs two.")
+    require(len(nodes) > 1, f"The only node is {some(nodes)}: add one, or pivot a long table.")
     return nodes
 
 
@@ -149,7 +149,6 @@ def _from_signals(tables: Named, missing: Missing, names: list[Any], constants: 
     for name, table in tables.items():
         covariates[name] = covariate_columns(table, names, f"table {name!r}")
         tables[name] = table.drop(columns=names, errors="ignore") if names else table
-        refuse_long_format(tables[name], f"table {name!r}")
     tables, notes = _without_clocks(tables)
     for name, table in tables.items():
         notes += tuple(identifier_notes(table, covariates[name]))

@@ -17,6 +17,7 @@ from hji_support.utils.validation import require
 
 SAMPLE_DIMENSION = re.compile(r"(time|date|sample|obs|observation)s?", re.IGNORECASE)
 NO_PATHS = "Pass tables, not paths or text: see read_signals."
+PIVOT = "If it names the nodes, give each a column with table.pivot."
 LISTED = 10  # A message lists no more names than this.
 
 

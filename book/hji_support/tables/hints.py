@@ -1,4 +1,4 @@
-"""Noticing what a table's owner may not mean: identifiers, codes, and a row for each value."""
+"""Noticing what a table's owner may not mean: identifiers, and codes for missing values."""
 
 from __future__ import annotations
 
@@ -9,18 +9,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from hji_support.tables.conversion import is_ordered, some
+from hji_support.tables.conversion import PIVOT, some
 from hji_support.utils.libraries import pd
 
 IDENTIFIER = re.compile(
-    r"(subj(ect)?|sub|participant|patient|person|respondent|animal|mouse|site|batch|family)"
+    r"(subj(ect)?|sub|participant|patient|person|respondent|animal|mouse|site|batch|family"
+    r"|node|variable|item|channel)"
     r"[ _.-]?(id|no|nr|num(ber)?|code)?|[ps]?id|.*[ _.-]id|id[ _.-].*|.*(?-i:[a-z]I[Dd])",
     re.IGNORECASE,
 )
-MOST_VALUES = 2  # Measured columns of a long table: the value, and perhaps its error or a time.
-FEWEST_NODES = 3  # Fewer labels are likelier to name conditions.
-FILLED = 0.5  # The share of a pivoted table's cells that must have a value.
-MOST_KEYS = 6  # A table with more columns of labels is not searched.
 
 CODE = re.compile(r"-[1-9]|-?(9*[6-9]|6+|7+|8+)(\.9+)?")  # As surveys and loggers spell a gap.
 CODE_ROWS = 20_000  # A frequent code shows in this many rows, spread over the table.
@@ -32,14 +29,12 @@ SPIKE = 10  # A code amid other values is this many times as frequent as those b
 BESIDE = 3  # of which so many are counted on either side.
 
 
-def _has_fractions(column: pd.Series) -> bool:
-    return bool((column.dropna().to_numpy(float) % 1).any())
-
-
 def _identifies(name: Any, column: pd.Series) -> bool:
     """Say whether a column of whole numbers is named as a subject, a batch or the like."""
     named = isinstance(name, str) and IDENTIFIER.fullmatch(name.strip())
-    return bool(named and column.dtype.kind in "fiu" and not _has_fractions(column))
+    return bool(
+        named and column.dtype.kind in "fiu" and not (column.dropna().to_numpy(float) % 1).any()
+    )
 
 
 def identifier_notes(table: pd.DataFrame, covariates: dict[Any, pd.Series]) -> Iterator[str]:
@@ -48,7 +43,8 @@ def identifier_notes(table: pd.DataFrame, covariates: dict[Any, pd.Series]) -> I
         if _identifies(name, column):
             yield (
                 f"Node {name!r} looks like an identifier, and was kept. Drop it or, if its rows "
-                "belong together, make it text with astype(str) and name it in covariates=."
+                "belong together, make it text with astype(str) and name it in covariates=. "
+                + PIVOT
             )
     for name, column in covariates.items():
         if _identifies(name, column) and column.nunique() > 2:
@@ -102,34 +98,3 @@ def code_notes(values: NDArray[Any], nodes: list[Any], label: str) -> Iterator[s
             f"{', '.join(map(_spelled, codes[:MOST_CODES]))}, unlike their other values. If that "
             "is a code for missing, replace it with NaN, and pass missing='keep'."
         )
-
-
-def refuse_long_format(table: pd.DataFrame, label: str) -> None:
-    """Tell a table with a row for each sample and node how to become one with a row a sample."""
-    if not 2 <= table.shape[1] <= MOST_KEYS:
-        return
-    text = [name for name, column in table.items() if column.dtype.kind == "O"]
-    text = [name for name in text if not is_ordered(table[name])]
-    numeric = [name for name, column in table.items() if column.dtype.kind in "fiu"]
-    measured = [name for name in numeric if _has_fractions(table[name])] or numeric[-1:]
-    if not 0 < len(measured) <= MOST_VALUES:
-        return
-    keys = [name for name in table if name not in measured]
-    for node in keys[::-1]:
-        index = [name for name in keys if name != node]
-        nodes = table[node].nunique()
-        named = node in text or re.fullmatch("node|variable|item|channel", str(node), re.I)
-        if not named or nodes < FEWEST_NODES:
-            continue
-        if index:
-            samples = np.count_nonzero(~table.duplicated(index))
-            crossed = not table.duplicated(keys).any() and len(table) > FILLED * samples * nodes
-        else:
-            crossed = 2 * nodes <= len(table)
-        if crossed:
-            rows = f"index={index}, " if index else ""
-            raise ValueError(
-                f"The {label} seems to have a row for each value. Give each node a column, with "
-                f"table.pivot({rows}columns={node!r}, values={measured[-1]!r}). If you pass "
-                "condition=, add that column to the index."
-            )

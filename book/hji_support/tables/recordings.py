@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from hji_support.covariance.cleaning import BLOCK_ROWS
 from hji_support.covariance.regression import Design
-from hji_support.tables.conversion import LISTED, is_ordered, some
+from hji_support.tables.conversion import LISTED, PIVOT, is_ordered, some
 from hji_support.tables.covariates import check_residuals, design_of, rows_with_gaps
 from hji_support.tables.hints import code_notes
 from hji_support.tables.labels import is_symmetric
@@ -111,7 +111,7 @@ def _column_numbers(column: pd.Series, node: Any, label: str) -> Array:
         raise ValueError(
             f"{text.iloc[row]!r} in node {node!r}, row {column.index[row]} of {label} is no "
             "number: correct it, drop the column, or name it as condition= or in covariates=. "
-            "If it holds ratings, make it an ordered category."
+            f"If it holds ratings, make it an ordered category. {PIVOT}"
         )
     return numbers
 
