@@ -87,7 +87,8 @@ def test_one_more_row_does_not_change_what_a_drifting_recording_is_worth(drift, 
     """A drift so large that it is filtered out leaves a worth that is known only roughly."""
     X = drawn(rows + 1, 0).to_numpy(copy=True)
     X[:, [0, 5]] += drift(np.linspace(-1, 1, rows + 1))[:, None]
-    fits = (hji.infer(part, shift="none") for part in (X[:-1], X))
+    fits = [hji.infer(part, shift="none") for part in (X[:-1], X)]
+    assert fits[0].settings["cleaning"] == fits[1].settings["cleaning"]
     short, long = (fit.settings["effective_samples"][0] for fit in fits)
     assert long == pytest.approx(short, rel=0.15)
     assert (long > 0.9 * rows) == (drift is np.zeros_like)

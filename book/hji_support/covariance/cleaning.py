@@ -117,6 +117,7 @@ def transform(
     skewed = rankable and any(marginals.is_skewed(Z[:, ~discrete], independent) for Z in views)
     distances = _outlier_distances(X, residuals, discrete, skewed)
     X[distances > 0] = np.nan
+    del residuals, views  # Each is as large as the block.
     if (chosen := discrete | skewed | ranks).any():
         scores = marginals.normal_scores(X, curved, discrete)
         both = map(curved.observed_residuals, (X, scores))
@@ -219,7 +220,8 @@ def clean(values: NDArray[Any], design: Design | None = None, independent: bool 
         outliers += [outlier._replace(row=rows[outlier.row]) for outlier in part.outliers]
     if len(parts) > 1 and not independent:
         # No block sees a drift that outlasts it. Thinned rows do, and then lose next to nothing.
-        thinned = clean(values[:: len(parts)], design.take(np.arange(0, len(values), len(parts))))
+        rows = np.arange(0, len(values), len(parts))
+        thinned = clean(values[rows], design.take(rows) if "covariates" in steps else None)
         drifts = DRIFT * thinned.samples < np.mean([part.samples for part in parts])
         if drifts and "memory" in thinned.steps and not thinned.absent:
             parts = [thinned]

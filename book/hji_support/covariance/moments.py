@@ -84,7 +84,7 @@ def moments_of(
         within += expected.covariance / len(blocks)
         if rows[0] == 0:
             share = _worth(expected.residuals, independent) * np.isfinite(X).mean() ** 2
-    C = within + np.cov(means, rowvar=False, ddof=0)  # The law of total covariance.
+    C = within + np.cov(np.transpose(means), ddof=0)  # The law of total covariance.
     mean, deviations = np.full((2, len(present)), np.nan)
     mean[present] = unit * np.mean(means, axis=0)
     deviations[present] = unit * np.sqrt(C.diagonal() + TINY)

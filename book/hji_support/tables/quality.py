@@ -21,7 +21,7 @@ BEYOND_TAILS = 15.0  # Standard deviations. Under heavy tails, a nearer value is
 TWINS = 1 - 1e-5  # A correlation that only a copy's rounding keeps from 1.
 DEPENDENT = 1e-10  # An eigenvalue that only rounding keeps from 0.
 ROUNDED = 2.0  # A combination that varies less than this many times its rounding is constant,
-FAINT = 0.02  # if it is also so small beside the median eigenvalue. Coarse ratings are not.
+SLIGHT = 0.02  # if it is also so small beside the median eigenvalue. Coarse ratings are not.
 FEW_SAMPLES = 5  # For each node. With more, a want of samples is not what leaves edges in doubt.
 
 
@@ -104,7 +104,7 @@ def redundancy(tables: Tables, k: int, table: Cleaned) -> str | None:
             "constant sum, as proportions do, which makes false edges. Fit them on their own."
         )
     rounding = ROUNDED * weights**2 @ _rounding_variances(X) if ample else 0
-    noise = max(min(rounding, FAINT * np.median(values)), DEPENDENT)
+    noise = max(min(rounding, SLIGHT * np.median(values)), DEPENDENT)
     if values[0] < noise and parts.min() < -np.sqrt(
         max(values[0], DEPENDENT)
     ):  # One sign is a constant sum.
