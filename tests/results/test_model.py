@@ -92,6 +92,7 @@ KINDS = {
     "Series": lambda t: t.iloc[0, ::-1],
     "polars": lambda t: pl.from_pandas(t.iloc[:, ::-1]),
     "Arrow": lambda t: pa.Table.from_pandas(t, preserve_index=False),
+    "a row of xarray": lambda t: xr.DataArray(t.iloc[0, ::-1]),
     "xarray": lambda t: xr.DataArray(t, dims=["time", "node"]).T,
 }
 

@@ -23,7 +23,7 @@ def shrunk_towards(targets: list[Array], C: Array, samples: float) -> Array:
     from scipy.special import multigammaln
 
     n = len(C)
-    ridge = LEAST_RIDGE * np.eye(n)
+    ridge = LEAST_RIDGE * np.diag(C.diagonal() + LEAST_RIDGE)
     C = C + ridge
     if samples > np.exp(LOG_STRENGTHS[1]):
         return C

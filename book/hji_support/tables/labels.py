@@ -51,6 +51,7 @@ def matched(value: Any, name: str, conditions: Sequence[Any], nodes: Sequence[An
     remedy = (
         f"Give {name} as one number or {len(conditions)}, or as matrices of numbers of one size."
     )
+    remedy = remedy if conditions else f"Give {name} as a matrix of numbers."
     if is_plain(value):
         return as_floats(value, remedy)
     if is_a(value, "xarray", "DataArray") and value.ndim in (1, 3):

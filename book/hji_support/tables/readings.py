@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,8 +26,11 @@ class Readings(NamedTuple):
     @classmethod
     def of(cls, rows: Any, nodes: Sequence[Any]) -> Readings:
         """Check a table, or a single row, and match its columns to the `nodes`."""
-        if isinstance(rows, pd.Series):
-            table = rows.to_frame().T.infer_objects()
+        if isinstance(rows, Mapping) and not any(map(np.ndim, rows.values())):
+            rows = pd.Series(rows)
+        if isinstance(rows, pd.Series) or (is_a(rows, "xarray", "DataArray") and rows.ndim == 1):
+            row = rows if isinstance(rows, pd.Series) else rows.to_series()
+            table = row.to_frame().T.infer_objects()
         else:
             table = as_table(np.ma.atleast_2d(rows) if is_flat(rows) else rows, "the rows")
         require(len(table), "There are no rows: pass at least one.")
@@ -61,13 +64,13 @@ class Readings(NamedTuple):
         given = self.given
         if isinstance(given, pd.Series):
             return table.iloc[0]
-        if is_flat(given):
-            return table.to_numpy(copy=True)[0]
         if is_a(given, "xarray", "DataArray"):
-            array = type(given)(table)
+            array = type(given)(table if given.ndim == 2 else table.iloc[0])
             return array.transpose(*given.dims) if set(array.dims) == set(given.dims) else array
         if is_a(given, "xarray", "Dataset"):
             return table.to_xarray()
+        if is_flat(given):
+            return table.to_numpy(copy=True)[0]
         frame = narwhals.from_native(given, pass_through=True)
         if isinstance(frame, narwhals.DataFrame) and not isinstance(given, pd.DataFrame):
             columns = {name: column.to_numpy() for name, column in table.items()}

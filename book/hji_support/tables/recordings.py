@@ -81,7 +81,7 @@ def recording_of(
         design = design_of({name: c[kept] for name, c in covariates.items()}, len(values), label)
         check_residuals(values, design, nodes, label)
     notes += code_notes(values, nodes, label)
-    return Recording(values, table.index[kept], design, tuple(notes))
+    return Recording(values, table.index if kept.all() else table.index[kept], design, tuple(notes))
 
 
 def numbers_of(table: pd.DataFrame, label: str) -> NDArray[Any]:

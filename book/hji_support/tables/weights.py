@@ -84,7 +84,11 @@ def given_graph(graph: Any, nodes: Sequence[Any]) -> Array:
     """Return a user's graph as an adjacency matrix in the order of `nodes`, without self-loops."""
     A = matched(graph, "graph", (), nodes)
     n = len(nodes)
-    require(A.shape == (n, n), f"The graph has shape {A.shape}, and the signals have {n} nodes.")
+    require(
+        A.shape == (n, n),
+        f"The graph has shape {A.shape}, and the signals have {n} columns: give it a row and a column "
+        "for each. Rows are samples.",
+    )
     whole = len(graph) if is_a(graph, "networkx", "Graph") else getattr(graph, "shape", A.shape)[0]
     require(whole == n, f"The graph has {whole} nodes, and the signals {n}: keep those measured.")
     A = symmetric_stack([A], "graph")[0] * (1 - np.eye(n))
