@@ -86,8 +86,8 @@ def given_graph(graph: Any, nodes: Sequence[Any]) -> Array:
     n = len(nodes)
     require(
         A.shape == (n, n),
-        f"The graph has shape {A.shape}, and the signals have {n} columns: give it a row and a column "
-        "for each. Rows are samples.",
+        f"The graph has shape {A.shape}, and the signals have {n} columns: give it a row and a "
+        "column for each. Rows are samples.",
     )
     whole = len(graph) if is_a(graph, "networkx", "Graph") else getattr(graph, "shape", A.shape)[0]
     require(whole == n, f"The graph has {whole} nodes, and the signals {n}: keep those measured.")
