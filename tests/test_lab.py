@@ -1,6 +1,5 @@
 """The reader's copy of the book, as `make lab`, Binder and the site's download give it."""
 
-import ast
 import os
 import re
 import shutil
@@ -9,7 +8,6 @@ import sys
 import zipfile
 from pathlib import Path
 
-import experiment
 import nbformat
 import pytest
 from download import write_archive
@@ -17,8 +15,6 @@ from lab import readers_copy, write_copy
 from markdown_it import MarkdownIt
 from nbformat.sign import NotebookNotary
 from nbformat.v4 import new_code_cell, new_markdown_cell, new_notebook
-
-import hji_core as hji
 
 ROOT = Path(__file__).parents[1]
 CONTENTS = """
@@ -149,6 +145,9 @@ def test_a_chapter_keeps_its_code_and_folds_its_solutions(notebooks, path):
     source, copy = nbformat.read(path, 4), notebooks[path.name]
     kept = "\n".join(code(copy)).replace("experiment.stored_sweep(", "hji.stored_sweep(")
     kept = kept.replace("import experiment\n", "").replace(" in a clone of the repository", "")
+    kept = re.sub(r"experiment\.label.*\n", "", kept)
+    if "stored_sweep(" in kept:
+        source.cells = [c for c in source.cells if "remove-cell" not in c.metadata.get("tags", [])]
     assert kept == "\n".join(code(source))
     folds = [cell for cell in copy.cells if "jp-MarkdownHeadingCollapsed" in cell.metadata]
     assert len(folds) == len(re.findall(r"\{solution(?:-start)?\}", prose(source)))
@@ -159,34 +158,6 @@ def test_no_page_names_a_command_or_a_file_that_the_copy_lacks(notebooks):
     lacking = r"`make \w[^`]*`(?!\s+in a clone)|`(?:tests|book(?!/hji_support)|\.binder)/[^`]*`"
     for name, notebook in notebooks.items():
         assert re.findall(lacking, "\n".join(cell.source for cell in notebook.cells)) == [], name
-
-
-def test_an_edited_experiment_runs_small_says_so_and_leaves_the_books_rows(
-    tmp_path, monkeypatch, capsys
-):
-    settings = [{"size": size, "seed": seed} for size in [1, 2] for seed in range(10)]
-    path = tmp_path / "rows.csv"
-    hji.sweep(lambda size, seed: {"error": size}, settings, path, n_jobs=1)
-    stored = path.read_bytes()
-    monkeypatch.setattr(experiment, "PATIENCE", 0)
-
-    def run(factor, settings):
-        def trial(size, seed):
-            return {"error": factor * size}
-
-        return experiment.stored_sweep(trial, settings, path, settings[:1])
-
-    assert len(run(1, settings)) == 20 and capsys.readouterr().out == ""
-    assert run(3, settings).error.tolist() == [3, 3, 6, 6]
-    assert "your own rows, 4 of 20" in capsys.readouterr().out
-    assert run(1, [{"size": 7, "seed": 0}]).error.tolist() == [7]
-    assert path.read_bytes() == stored
-
-
-def test_after_an_edit_a_claim_about_the_books_rows_is_reported_and_stops_nothing(capsys):
-    tree = experiment.ReportAsserts().visit(ast.parse("assert 1 < 2\nassert 2 < 1\nprint('on')"))
-    exec(compile(tree, "cell", "exec"))
-    assert capsys.readouterr().out == "True of the book's rows, but not of yours: 2 < 1\non\n"
 
 
 def test_an_update_keeps_the_readers_work_and_trusts_only_ours(tmp_path, capsys):

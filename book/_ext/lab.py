@@ -1,16 +1,20 @@
 """Write the reader's copy of the book, for JupyterLab, into the folder named as the argument."""
 
+import ast
 import hashlib
 import json
 import re
 import sys
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import nbformat
+from experiment import RECIPES
 from links import link_pages
 from nbformat.sign import NotebookNotary
 from pages import Page, read_pages
+from recipes import recipes, sweeps_in
 
 ROOT = Path(__file__).resolve().parents[2]
 #: The folder of the reader's copy, in a clone, in Binder and in the download.
@@ -21,22 +25,42 @@ BELONGINGS = ["_static/*.png", "_static/*.svg", "results/**/*"]
 RECORD = ".written.json"
 #: Pages about the repository and the handouts, whose commands and files the copy lacks.
 LEFT_OUT = ["contributing", "instructors", *(page.stem for page in ROOT.glob("book/handout_*.md"))]
+#: The tag of a cell that only checks the book's claims.
+CHECK = "remove-cell"
 COMMAND = re.compile(r"`make \w[^`]*`(?!\s+in a clone)")
 
 
+def code_cells(page: Page) -> list[nbformat.NotebookNode]:
+    return [cell for cell in page.cells if cell.cell_type == "code"]
+
+
 def adapt(page: Page) -> None:
-    """Let an edited experiment run, and say where to find what the copy lacks."""
+    """Say where to find what the copy lacks."""
     left_out = re.compile(rf"\[([^]]*)\]\((?:{'|'.join(LEFT_OUT)})\.ipynb[^)]*\)")
     for cell in page.cells:
         cell.source = COMMAND.sub(r"\g<0> in a clone of the repository", cell.source)
         cell.source = left_out.sub(r"\1 (on the book's site)", cell.source)
-    code = [cell for cell in page.cells if cell.cell_type == "code"]
-    if any("hji.stored_sweep(" in cell.source for cell in code):
-        for cell in code:
-            cell.source = cell.source.replace("hji.stored_sweep(", "experiment.stored_sweep(")
-            cell.source = cell.source.replace(
-                "import hji_core", "import experiment\nimport hji_core"
-            )
+
+
+def open_to_edits(page: Page) -> dict[str, dict[str, Any]]:
+    """Let a chapter's experiments be edited, and return what `experiment.py` must know of them.
+
+    The checks are left out, since they speak of the book's rows.
+    """
+    if not any("hji.stored_sweep(" in cell.source for cell in code_cells(page)):
+        return {}
+    page.cells = [cell for cell in page.cells if CHECK not in cell.metadata.get("tags", [])]
+    found = recipes(cell.source for cell in code_cells(page))
+    latest = None
+    for cell in code_cells(page):
+        if sweeps := sweeps_in(ast.parse(cell.source)):
+            latest = sweeps[-1].path
+        elif latest and cell.outputs:
+            cell.source = f'experiment.label("{latest}")\n{cell.source}'
+        cell.source = cell.source.replace("hji.stored_sweep(", "experiment.stored_sweep(")
+        cell.source = cell.source.replace("import hji_core", "import experiment\nimport hji_core")
+    paths = list(found)
+    return {path: {"recipe": found[path], "earlier": paths[:n]} for n, path in enumerate(paths)}
 
 
 def readers_copy(root: Path) -> dict[str, bytes]:
@@ -45,10 +69,13 @@ def readers_copy(root: Path) -> dict[str, bytes]:
     pages = read_pages(root)
     link_pages(pages, book / "references.bib", LEFT_OUT)
     pages = [page for page in pages if page.name not in LEFT_OUT]
+    experiments: dict[str, dict[str, Any]] = {}
     for page in pages:
         adapt(page)
+        experiments |= open_to_edits(page)
     files = {page.file: nbformat.writes(page.notebook()).encode() for page in pages}
     files["experiment.py"] = Path(__file__).with_name("experiment.py").read_bytes()
+    files[RECIPES] = json.dumps(experiments, indent=1).encode()
     for pattern in BELONGINGS:
         for path in filter(Path.is_file, sorted(book.glob(pattern))):
             files[path.relative_to(book).as_posix()] = path.read_bytes()
