@@ -57,6 +57,7 @@ parts:
       - file: book/handout_one_graph
       - file: book/handout_hidden_nodes
       - file: book/handout_joint_inference
+      - file: book/handout_wiener
       - file: book/handout_project
   - caption: Reference
     chapters:

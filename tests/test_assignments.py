@@ -15,7 +15,7 @@ from handouts import page_text
 
 ROOT = Path(__file__).parents[1]
 SOURCES = ROOT / "book" / "assignments"
-NAMES = ["one_graph", "hidden_nodes", "joint_inference"]
+NAMES = ["one_graph", "hidden_nodes", "joint_inference", "wiener"]
 SOLUTION = re.compile(r"# BEGIN SOLUTION.*?# END SOLUTION|^[^\n]*# SOLUTION$", re.S | re.M)
 QUICK_ANSWER = """
 import numpy as np
@@ -65,6 +65,14 @@ MISTAKES = {
             "return abs(standardise(C)) * (1 - np.eye(9))",
             40,
         ),
+    ],
+    "wiener": [
+        ("q2_whittle", "np.sum(np.log(p) + power / p)", "np.sum((p - power) ** 2)", 12),
+        ("q3_wiener", "gain = response * power", "gain = abs(response) * power", 8),
+        ("q4_fill", "np.diag(C - gains @ C[working])", "np.diag(C - gains @ C[working]) + 1", 10),
+        ("q5_sensors", "noise)[1].sum()", "noise)[1].max()", 15),
+        ("q1_periodogram", "abs(spectrum[:, None] - spectrum) < 1e-8", "np.eye(len(S))", 8),
+        ("q6_my_errors", "** 2) for X in cleaned", "** 2) ** 0.5 for X in cleaned", 10),
     ],
 }
 
@@ -373,9 +381,11 @@ def test_the_projects_model_answer_runs_on_a_students_own_data(root):
     row = mark(root, "project", "project", {"work": work})["work"]
     if "Could not download" in (root / "project results/feedback/work.txt").read_text("utf-8"):
         pytest.skip("The project cannot download its data: go online, or set HJI_DATA")
-    assert (row["status"], row["total"]) == ("marked", "0")
-    sheet = (root / "project results/written.csv").read_text("utf-8")
+    assert (row["status"], row["total"]) == ("marked", "see final.csv")
+    sheet = (root / "project results/written.csv").read_text("utf-8-sig")
     assert re.findall(r"of (\d+)", sheet) == ["15", "30", "30", "25"]
+    assert merged(root, root / "project results", sheet.replace('""', "9")).returncode == 0
+    assert "Final mark: 36" in (root / "project results/feedback/work.txt").read_text("utf-8")
 
 
 @pytest.fixture(scope="module")
@@ -384,9 +394,14 @@ def essays(root):
     work = nbformat.reads(notebook(root, "one_graph", "student", "ab1234"), 4)
     place = next(i for i, cell in enumerate(work.cells) if "## W1." in cell.source)
     work.cells[place + 1 : place + 1] = [
-        nbformat.v4.new_markdown_cell("## My proof\nBy Pythagoras."),
+        nbformat.v4.new_markdown_cell("## W1. My answer\nBy Pythagoras."),
+        nbformat.v4.new_markdown_cell("## 2. Both limits (4 marks)\n## Handing in\nThe rest."),
         nbformat.v4.new_code_cell("1", outputs=[nbformat.v4.new_output("stream", text="my share")]),
     ]
+    second = next(cell for cell in work.cells if "## W2." in cell.source)
+    second.source = f"Typed above.\n{second.source}\nTyped below."
+    work.cells.insert(3, nbformat.v4.new_markdown_cell("## W2. Too early"))
+    work.cells.append(nbformat.v4.new_code_cell("too_late = 1"))
     (root / "class.txt").write_text("ab1234\ncd5678\nabsent")
     files = {"a": nbformat.writes(work), "b": scratch("cd5678", QUICK_ANSWER)}
     mark(root, "one_graph", "essays", files, "--roster", "class.txt")
@@ -401,6 +416,28 @@ def test_written_answers_are_gathered_by_question_below_the_rubric(essays):
     assert "By Pythagoras" in one and "my share" in one and "W2" not in one
     assert "Nothing was found" in two
     assert "Pythagoras" not in nbformat.writes(second)
+    assert model.index("| Marks |") < model.index("# Model answer") < model.index("the squares add")
+    assert first.metadata.kernelspec.name == "python3"
+    assert "The rest." in one and "Typed above." in one
+    assert "Typed below." in nbformat.writes(second)
+
+
+def test_what_fits_no_question_is_shown_and_noted(essays):
+    unplaced = [cell.source for cell in nbformat.read(essays / "written/unplaced.ipynb", 4).cells]
+    assert unplaced[1:] == ["---\n# Submission 1", "## W2. Too early", "too_late = 1"]
+    assert (essays / "marks.csv").read_text("utf-8").count("text outside the questions") == 1
+    assert (essays / "written/W2.ipynb").read_text("utf-8").count("unplaced.ipynb") == 1
+
+
+def test_a_question_about_a_figure_comes_with_the_students_own(root):
+    work = nbformat.reads(notebook(root, "hidden_nodes", "student", "ab1234"), 4)
+    unrun = nbformat.writes(work)
+    drawing = next(cell for cell in work.cells if "mine.graphs, estimates" in cell.source)
+    drawing.outputs = [nbformat.v4.new_output("display_data", {"image/png": "TUlORQ=="})]
+    mark(root, "hidden_nodes", "figures", {"a": nbformat.writes(work), "b": unrun})
+    gathered = (root / "figures results/written/W2.ipynb").read_text("utf-8")
+    _, one, two = re.split(r"Submission \d", gathered)
+    assert "TUlORQ==" in one and "saved with no output" in two
 
 
 def merged(root, essays, sheet):
@@ -421,6 +458,20 @@ def test_written_marks_are_added_once_all_are_given(root, essays, sheet, finals)
     with open(essays / "final.csv", encoding="utf-8-sig", newline="") as stream:
         found = [(row["student_id"], row["final"]) for row in csv.DictReader(stream)]
     assert found == list(zip(["ab1234", "cd5678", "absent"], finals, strict=True))
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
+def test_written_marks_and_comments_reach_the_feedback_once(root, essays, encoding):
+    header = "submission,W1 (of 10),W1 comment,W2 (of 10),private\n"
+    merged(root, essays, f"{header}1,1,,1,\n2,1,First thoughts,1,\n")
+    (essays / "written.csv").write_text(
+        f'{header}1,1,,,\n2,7.5,"Naïve, but right",3,Hm\n', encoding
+    )
+    assert run(root, "written.py", essays).returncode == 0
+    one, two = ((essays / f"feedback/{file}.txt").read_text("utf-8") for file in "ab")
+    assert one.endswith("W1: 1 of 10\nW2: not yet marked\n")
+    assert two.endswith("W1: 7.5 of 10\n    Naïve, but right\nW2: 3 of 10\nFinal mark: 25.5\n")
+    assert "q1_filter: 15 of 15" in two and "First thoughts" not in two
 
 
 @pytest.mark.parametrize(

@@ -19,10 +19,12 @@ from sphinx.application import Sphinx
 PREFIX = "book/handout_"
 FOLDER = "handouts"
 #: Otter's marks and checks, and its empty cells for answers, mean nothing on a page.
-FOR_OTTER = re.compile(r"<!-- \w+ QUESTION -->|_Type your answer here.*|grader\.check\(.*")
+FOR_OTTER = re.compile(r"<!-- .*? -->|_Type your answer here.*|grader\.check\(.*")
 DOWNLOAD = """<p class="hji-handout">
 <a href="../{folder}/{name}.zip" download>Download {name}.zip</a>,
-unpack it into a new folder inside <code>lab/</code>, and open the notebook in JupyterLab.</p>"""
+unpack it into a new folder inside <code>lab/</code>, which holds
+<a href="intro.html#how-to-read-it">your copy of the book</a>,
+and open the notebook in JupyterLab.</p>"""
 
 
 def write_zips(app: Sphinx) -> None:

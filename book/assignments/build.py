@@ -6,6 +6,7 @@ import tempfile
 from pathlib import Path
 
 import nbformat
+from answers import add_markers
 from otter import assign
 
 SOURCES = Path(__file__).resolve().parent
@@ -29,6 +30,10 @@ def build(source: Path, folder: Path) -> None:
     # Otter's first cell names the notebook, which would fail once a student renames it.
     handout = folder / "student" / source.name
     handout.write_text(handout.read_text("utf-8").replace(f'\\"{source.name}\\"', ""), "utf-8")
+    for view in ["student", "autograder"]:
+        notebook = nbformat.read(folder / view / source.name, as_version=4)
+        add_markers(notebook.cells)
+        nbformat.write(notebook, folder / view / source.name)
     cells = nbformat.read(source, as_version=4).cells
     references = "\n".join(cell.source for cell in cells if cell.source.startswith("# IGNORE"))
     for view, header in [("student", IMPORTS), ("autograder", IMPORTS + references)]:

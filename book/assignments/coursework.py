@@ -76,6 +76,25 @@ def draw_challenge(label: str) -> Problem:
     )
 
 
+class Survey(NamedTuple):
+    """Zero-mean signals that are stationary on a known graph, as samples by nodes."""
+
+    laplacian: hji.Array
+    exact: hji.Array
+    past: hji.Array
+    future: hji.Array
+
+
+def draw_survey(label: object, n_past: int = 8) -> Survey:
+    """Draw the 20 sensors that belong to `label`. `n_past` changes only the rows of the past."""
+    rng = generator(label)
+    A = hji.erdos_renyi(20, 0.2, seed=rng)
+    laplacian = np.diag(A.sum(axis=1)) - A
+    root = 3 * np.linalg.inv(np.eye(20) + rng.uniform(0.5, 1) * laplacian)
+    future = rng.standard_normal((500, 20)) @ root
+    return Survey(laplacian, root @ root, rng.standard_normal((n_past, 20)) @ root, future)
+
+
 def _refuse(*args: object, **kwargs: object) -> NoReturn:
     raise RuntimeError(
         "This function must be your own work: it may not call hji_core or hji_support."

@@ -1,6 +1,7 @@
 """Mark a folder of submissions. This runs the students' code with your rights, unsandboxed."""
 
 import argparse
+import json
 import multiprocessing
 import os
 import re
@@ -17,6 +18,7 @@ from pathlib import Path
 import coursework
 import nbformat
 import written
+from answers import Answers, find_answers
 from IPython.core.interactiveshell import InteractiveShell
 
 BUILD = Path(__file__).resolve().parents[2] / "_build" / "assignments"
@@ -40,7 +42,7 @@ class Report:
     measured: dict[str, float] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     feedback: list[str] = field(default_factory=list)
-    answers: dict[str, written.Answer] = field(default_factory=dict)
+    answers: Answers = field(default_factory=lambda: Answers({}, {}, []))
 
 
 class Shell(InteractiveShell):
@@ -152,11 +154,12 @@ def run_past_stops(cells: list[str], assignment: Path, seconds: float) -> Report
 
 def mark(path: Path, assignment: Path, seconds: float) -> Report:
     """Mark one file, whatever its name."""
+    handout = nbformat.read(assignment / "student" / f"{assignment.name}.ipynb", as_version=4)
     try:
         notebook = nbformat.reads(path.read_text("utf-8-sig"), as_version=4)
         cells = [cell.source for cell in notebook.cells if cell.cell_type == "code"]
         name = notebook.metadata.get("otter", {}).get("assignment_name", assignment.name)
-        answers = written.find_answers(notebook.cells)
+        answers = find_answers(notebook.cells, handout.cells)
     except Exception:  # nbformat raises many kinds of error on damaged files.
         return Report("unreadable", notes=["not a notebook: unpack it, or ask for the .ipynb file"])
     if name != assignment.name:
@@ -195,15 +198,22 @@ def as_text(text: str) -> str:
     return line if harmless else "'" + line
 
 
+def total(report: Report) -> float | str:
+    """A submission that did not finish gets none, and nor does one that has no checks."""
+    if not report.status.startswith("marked"):
+        return ""
+    return sum(report.marks.values()) if report.marks else written.BY_HAND
+
+
 def write_marks(reports: list[tuple[str, Report]], path: Path) -> None:
-    """Write one row for each file. A submission that did not finish gets no total."""
+    """Write one row for each file."""
     rows = [
         {
             "submission": number if file else "",
             "student_id": as_text(report.student_id),
             "file": as_text(file),
             "status": report.status,
-            "total": sum(report.marks.values()) if report.status.startswith("marked") else "",
+            "total": total(report),
             "notes": as_text("; ".join(report.notes)),
             **report.marks,
             **report.measured,
@@ -251,13 +261,18 @@ def main() -> None:
         report = mark(path, BUILD / args.assignment, args.seconds)
         reports.append((file, report))
         print(f"{file!r}: {report.status}", flush=True)
-        feedback = args.results / "feedback" / f"{file}.txt"
+        feedback = written.feedback_path(args.results, file)
         feedback.parent.mkdir(parents=True, exist_ok=True)
         summary = "; ".join([report.status, *report.notes])
         feedback.write_text("\n".join([summary, *report.feedback, ""]), "utf-8", "replace")
     model = BUILD / args.assignment / "autograder" / f"{args.assignment}.ipynb"
     answers = {number: report.answers for number, (_, report) in enumerate(reports, 1)}
     written.gather(model, answers, args.results)
+    files = {number: file for number, (file, _) in enumerate(reports, 1)}
+    (args.results / written.FILES).write_text(json.dumps(files), "utf-8")
+    for _, report in reports:
+        if report.answers.unplaced:
+            report.notes.append("text outside the questions")
     check_ids([report for _, report in reports], roster)
     absent = roster - {report.student_id for _, report in reports}
     reports += [("", Report("no submission", student_id)) for student_id in sorted(absent)]

@@ -3,42 +3,29 @@
 import argparse
 import csv
 import io
+import json
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import nbformat
+from answers import HEADING, Answers, cut
 from nbformat import NotebookNode
-from nbformat.v4 import new_notebook, new_raw_cell
+from nbformat.v4 import new_markdown_cell, new_notebook
 
-#: A written question starts at a heading such as "## W1. A title (10 marks)".
-HEADING = re.compile(r"^## (?P<name>W\d+)\. .*\((?P<marks>\d+) marks\)", re.M)
-SECTION = re.compile(r"^## (W\d+\.|\d+\. .*marks\)|Handing in)", re.M)
 #: In the sheet that the lecturer fills in, each column says what its question is worth.
 COLUMN = re.compile(r"(?P<name>W\d+) \(of (?P<marks>\d+)\)")
-NO_ANSWER = "Nothing was found under this question's heading. Open the file itself."
-
-
-class Answer(NamedTuple):
-    """What a written question is worth, and the cells from its heading to the next question."""
-
-    marks: int
-    cells: list[NotebookNode]
-
-
-def find_answers(cells: Sequence[NotebookNode]) -> dict[str, Answer]:
-    """Return the written questions of a notebook by name. A student's own headings end none."""
-    answers: dict[str, Answer] = {}
-    current = None
-    for cell in cells:
-        if cell.cell_type == "markdown" and SECTION.search(cell.source):
-            current = None
-            if heading := HEADING.search(cell.source):
-                current = answers.setdefault(heading["name"], Answer(int(heading["marks"]), []))
-        if current:
-            current.cells.append(cell)
-    return answers
+NO_ANSWER = "**Nothing was found for this question.** Look at the other answers, and at the file."
+NO_OUTPUT = "**The cell that this question is about was saved with no output.** Run the file."
+UNPLACED = "**This student also wrote outside the questions:** see [unplaced](unplaced.ipynb)."
+#: In marks.csv, the total of an assignment that has no checks.
+BY_HAND = "see final.csv"
+#: Which file each submission's number stands for. marks.csv may have altered the name.
+FILES = "written/files.json"
+#: In a student's feedback, the written marks follow this line.
+WRITTEN_FEEDBACK = "\nWritten questions\n"
+KERNEL = {"name": "python3", "display_name": "Python 3", "language": "python"}
 
 
 def write_table(rows: Sequence[Mapping[str, Any]], path: Path) -> None:
@@ -51,34 +38,79 @@ def write_table(rows: Sequence[Mapping[str, Any]], path: Path) -> None:
 
 def read_table(path: Path) -> list[dict[str, str]]:
     """Read a table that a spreadsheet may have saved, with commas, semicolons or tabs."""
-    text = path.read_text("utf-8-sig", "replace")
+    try:
+        text = path.read_text("utf-8-sig")
+    except UnicodeDecodeError:  # Excel's plain "CSV", in western Europe and the Americas.
+        text = path.read_text("cp1252", "replace")
     delimiter = max(",;\t", key=text.partition("\n")[0].count)
     return list(csv.DictReader(io.StringIO(text), delimiter=delimiter, restval=""))
 
 
 def write_reading(cells: Iterable[NotebookNode], path: Path) -> None:
     """Write cells from many notebooks as one, in the last format whose cells need no ids."""
-    notebook = new_notebook(nbformat_minor=4)
+    notebook = new_notebook(nbformat_minor=4, metadata={"kernelspec": KERNEL})
     for cell in cells:
         fields = {key: value for key, value in cell.items() if key != "id"}
         notebook.cells.append(nbformat.from_dict(fields | {"metadata": {}}))
     path.write_text(nbformat.writes(notebook), "utf-8", "replace")
 
 
-def gather(model: Path, submitted: Mapping[int, dict[str, Answer]], results: Path) -> None:
+def submission_heading(number: int) -> NotebookNode:
+    return new_markdown_cell(f"---\n# Submission {number}")
+
+
+def reading(name: str, answers: Answers) -> list[NotebookNode]:
+    """Return one student's answer to a question, after any figure that it is about."""
+    cells = []
+    for cell in answers.evidence.get(name, []):
+        cells.append(cell if cell.get("outputs") else new_markdown_cell(NO_OUTPUT))
+    cells += answers.own.get(name, [new_markdown_cell(NO_ANSWER)])
+    return [*cells, new_markdown_cell(UNPLACED)] if answers.unplaced else cells
+
+
+def gather(model: Path, submitted: Mapping[int, Answers], results: Path) -> None:
     """Write a notebook for each question, with everyone's answers, and a sheet for the marks."""
-    questions = find_answers(nbformat.read(model, as_version=4).cells)
+    parts: dict[str, list[NotebookNode]] = {}
+    for name, cell in cut(nbformat.read(model, as_version=4).cells):
+        if cell.source:
+            parts.setdefault(name, []).append(cell)
     (results / "written").mkdir(exist_ok=True)
-    for name, question in questions.items():
-        cells = list(question.cells)  # The question, its rubric and the model answer.
-        asked = cells[0].source
+    blanks: dict[str, str] = {}
+    for name, (question, *model_answer) in parts.items():
+        heading = HEADING.search(question.source)
+        if not heading:
+            continue
+        blanks |= {f"{name} (of {heading['marks']})": "", f"{name} comment": ""}
+        cells = [question, new_markdown_cell("---\n# Model answer"), *model_answer]
         for number, answers in submitted.items():
-            found = answers[name].cells if name in answers else [new_raw_cell(NO_ANSWER)]
-            cells.append(new_raw_cell(f"{'=' * 30} Submission {number} {'=' * 30}"))
-            cells += [cell for cell in found if cell.source != asked]
+            cells += [submission_heading(number), *reading(name, answers)]
         write_reading(cells, results / "written" / f"{name}.ipynb")
-    blanks = {f"{name} (of {question.marks})": "" for name, question in questions.items()}
+
+    cells = [new_markdown_cell("What students wrote outside the written questions, if anything.")]
+    for number, answers in submitted.items():
+        if answers.unplaced:
+            cells += [submission_heading(number), *answers.unplaced]
+    write_reading(cells, results / "written" / "unplaced.ipynb")
     write_table([{"submission": number, **blanks} for number in submitted], results / "written.csv")
+
+
+def feedback_path(results: Path, file: str) -> Path:
+    return results / "feedback" / f"{file}.txt"
+
+
+def add_feedback(path: Path, row: dict[str, str], final: float | None) -> None:
+    """End a student's feedback with their row of written.csv, in place of any earlier one."""
+    lines = []
+    marks = read_marks(row)
+    for column in filter(None, map(COLUMN.fullmatch, row)):
+        name = column["name"]
+        mark = "not yet marked" if marks[name] is None else f"{marks[name]:g} of {column['marks']}"
+        lines.append(f"{name}: {mark}")
+        lines += [f"    {line}" for line in row.get(f"{name} comment", "").splitlines()]
+    if final is not None:
+        lines.append(f"Final mark: {final:g}")
+    automatic = path.read_text("utf-8").partition(WRITTEN_FEEDBACK)[0]
+    path.write_text(automatic + WRITTEN_FEEDBACK + "\n".join([*lines, ""]), "utf-8")
 
 
 def read_marks(row: dict[str, str]) -> dict[str, float | None]:
@@ -99,20 +131,27 @@ def read_marks(row: dict[str, str]) -> dict[str, float | None]:
 
 
 def merge(results: Path) -> list[dict[str, Any]]:
-    """Return the rows of marks.csv with the written marks, and a final mark where all are in."""
+    """Return the rows of marks.csv with the written marks, and add those to the feedback."""
     rows: list[dict[str, Any]] = read_table(results / "marks.csv")
     sheet = [row for row in read_table(results / "written.csv") if any(row.values())]
     expected = sorted(row["submission"] for row in rows if row.get("file"))
     if sorted(row.get("submission", "") for row in sheet) != expected:
         raise ValueError("written.csv needs one row for each submission in marks.csv: restore it.")
     given = {row["submission"]: read_marks(row) for row in sheet}
+    by_number = {row["submission"]: row for row in sheet}
+    files = json.loads((results / FILES).read_text("utf-8"))
     merged = []
     for row in rows:
-        marks = given.get(row["submission"], {})
-        parts = [float(row["total"].replace(",", ".")) if row["total"] else None, *marks.values()]
-        final = None if None in parts else sum(filter(None, parts))
+        number = row["submission"]
+        marks = given.get(number, {})
+        if row["total"] != BY_HAND:
+            automatic = float(row["total"].replace(",", ".")) if row["total"] else None
+            marks = {"automatic": automatic} | marks
+        final = None if None in marks.values() else sum(filter(None, marks.values()))
         who = {column: row[column] for column in ("student_id", "file", "status", "notes")}
-        merged.append({**who, "final": final, "automatic": parts[0], **marks})
+        merged.append({**who, "final": final, **marks})
+        if number in given:
+            add_feedback(feedback_path(results, files[number]), by_number[number], final)
     return merged
 
 
@@ -128,7 +167,7 @@ def main() -> None:
         parser.error(str(error))
     write_table(rows, results / "final.csv")
     waiting = sum(row["final"] is None for row in rows)
-    print(f"Wrote {results / 'final.csv'}. Rows with no final mark yet: {waiting}.")
+    print(f"Wrote {results / 'final.csv'} and the feedback. With no final mark yet: {waiting}.")
 
 
 if __name__ == "__main__":
