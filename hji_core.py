@@ -11,7 +11,6 @@ first needed, so that importing this module is quick.
 from __future__ import annotations
 
 import dataclasses
-import functools
 import itertools
 import warnings
 from collections.abc import Callable, Iterator
@@ -20,7 +19,6 @@ from typing import TYPE_CHECKING, Any, get_args
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from hji_support.bayes import averaging, model_free, search
 from hji_support.convex.admm import Admm, State
 from hji_support.convex.extensions import Extension, Extensions
 from hji_support.convex.problem import (
@@ -33,27 +31,32 @@ from hji_support.convex.problem import (
     Solver,
     check_memory,
 )
-from hji_support.covariance import independence, statistics
 from hji_support.covariance.cleaning import Cleaned
-from hji_support.covariance.completion import complete
 from hji_support.covariance.moments import far_values, moments_of
 from hji_support.covariance.prewhitening import persistence
-from hji_support.covariance.statistics import SufficientStatistics
 from hji_support.experiments.datasets import fetch, load_students
 from hji_support.experiments.sweeps import stored_sweep, sweep
+from hji_support.inference.flow import Estimator
 from hji_support.io.reading import read_signals
 from hji_support.plotting.drawing import COLORS
 from hji_support.plotting.plots import plot_graphs, plot_matrices, slider
-from hji_support.results import comparison, diagnostics, hidden_nodes, posterior, stability
+from hji_support.results import comparison, diagnostics, stability
 from hji_support.results.model import Model
 from hji_support.results.record import Settings
 from hji_support.results.result import Result
 from hji_support.results.spectrum import Spectrum, bartlett, stationary_model
+from hji_support.stationary.search import allowed_shifts
 from hji_support.tables.alignment import gather, labelled_covariances
 from hji_support.tables.conversion import by_condition
 from hji_support.tables.labels import is_plain
 from hji_support.tables.quality import data_warnings
-from hji_support.tables.weights import edge_prices, given_graph, graph_weights, pair_weights
+from hji_support.tables.weights import (
+    edge_prices,
+    given_graph,
+    graph_weights,
+    known_edges,
+    pair_weights,
+)
 from hji_support.utils.exceptions import ConvergenceWarning, DataWarning
 from hji_support.utils.linalg import ROUNDING, outer
 from hji_support.utils.progress import progress
@@ -521,78 +524,7 @@ def solve(
 
 
 # ---- 5. Graphs with no weights to tune -----------------------------------------------
-# This book's estimator, not the paper's. Two chapters derive its model and its fitting.
-
-# For `refine=False`. These suit log C at unit spread, which is the same for all signals.
-_GENERAL_GAMMA = 250.0
-_GENERAL_MU = 750.0  # Well above γ / √2, below which the lifting would be zero.
-_GENERAL_BETA = 9.0  # Shared among the other graphs.
-_GENERAL_DELTA = 0.015
-_GENERAL_TOLERANCE = 0.02  # Sampling moves the graphs by more than this does.
-
-
-def _general_weights(data: SufficientStatistics) -> Settings:
-    return Settings(beta=_GENERAL_BETA / data.count, gamma=_GENERAL_GAMMA, mu=_GENERAL_MU)
-
-
-def _general(study: posterior.Study) -> Result:
-    """Solve the paper's program on log C, which assumes an adjacency and any filter."""
-    fit = solve(
-        study.order.restore(posterior.flattened(study.data)),
-        beta=study.weights["beta"],
-        gamma=study.weights["gamma"],
-        mu=study.weights["mu"],
-        eta=0,
-        delta=_GENERAL_DELTA,
-        residual="norm",
-        scale="degrees",
-        tolerance=_GENERAL_TOLERANCE,
-    )
-    return posterior.convex_result(study, fit)
-
-
-def _refined(data: SufficientStatistics, shifts: tuple[str, ...]) -> posterior.Findings:
-    """Find the edges with no model and with a stationary one, and trust each as it deserves."""
-    free = model_free.fit(data)
-    reported = hidden_nodes.of_low_rank(free.hidden)
-    alternatives = [free.if_real, free.if_not]
-    if not shifts or free.hidden.sufficient:
-        return posterior.Findings(free.edges, alternatives, reported, None, 0.0)
-
-    with progress("infer") as bar:
-        found = search.Search(data, free.hidden, shifts, bar).find()
-    stationary = [posterior.observed_edges(fit) for fit in found.fits]
-    weight = averaging.stationary_weight(found, free.if_not)
-    edges = averaging.average(averaging.mixture(stationary, found.shares), free.edges, weight)
-    # A difference must hold in every good fit, and whether or not a possible hidden node is real.
-    cautious = averaging.weight_in_differences(found, weight)
-    pairs = itertools.product(stationary, alternatives)
-    checks = [averaging.average(first, second, cautious) for first, second in pairs]
-    if weight > 0 and (found.fits[0].near or not found.sparse):
-        reported = hidden_nodes.of_fit(found.fits[0])
-    return posterior.Findings(edges, checks, reported, found.fits[0], weight, found.doubtful)
-
-
-def _fit(
-    cleaned: list[Cleaned],
-    nodes: tuple[Any, ...],
-    conditions: tuple[Any, ...],
-    standardize: bool,
-    refine: bool,
-    shifts: tuple[str, ...],
-) -> Result:
-    """Fit graphs to cleaned covariances."""
-    with blas().limit(limits=1):
-        data, order = statistics.sufficient_statistics(complete(cleaned), standardize)
-        dependent = independence.dependent(data)
-        weights = _general_weights(data)
-        study = posterior.Study(nodes, conditions, cleaned, data, order, dependent, weights)
-        if not refine:
-            return _general(study)
-        found = posterior.nothing(data.nodes)
-        if dependent.any():
-            found = _refined(statistics.select(data, dependent), shifts)
-        return posterior.refined_result(study, found, chosen=len(shifts) > 1)
+# This book's estimator, not the paper's. The chapters model_free and model derive its routes.
 
 
 def infer(
@@ -610,15 +542,16 @@ def infer(
     refine: bool = True,
     seed: int = 0,
     n_jobs: int = -1,
+    known: Any = None,
 ) -> Result:
     """Infer one graph per table, with no weights to tune.
 
-    The data choose a stationary model: the shift, the filter, the nodes' gains and the hidden
-    nodes. Where none fits, as on most measured signals, the edges are the strong, direct
-    correlations that remain once any clear hidden node is allowed for. Outliers, skew, heavy tails,
-    autocorrelation and constant row sums are dealt with first. Where the graphs are likely to be
-    wrong, or the data need a look, a `DataWarning` says why. A graph's weights have a scale of
-    their own: to test whether a dependence is stronger in one condition, use `compare`.
+    It takes two routes, and weighs them by their evidence. One fits a stationary model: the shift,
+    the filter, the nodes' gains and the hidden nodes. The other, which wins on most measured
+    signals, keeps the strong, direct correlations that remain once any clear hidden node is allowed
+    for. Outliers, skew, heavy tails, autocorrelation and constant row sums are dealt with first.
+    Where the graphs are likely to be wrong, or the data need a look, a `DataWarning` says why. To
+    test whether a dependence is stronger in one condition, use `compare`.
 
     Parameters
     ----------
@@ -653,6 +586,10 @@ def infer(
     refine : bool
         If false, only solve the paper's convex program on log C, with fixed weights. That is
         less accurate, knows only adjacencies, and gives no signs or probabilities.
+    known : matrix or labelled table, or one per condition
+        1 for a pair that is an edge, 0 for one that is not, and NaN if you do not know. Both
+        routes obey it, and use it for the other pairs. A second fit without it warns where the
+        data flatly contradict it.
 
     Examples
     --------
@@ -661,30 +598,24 @@ def infer(
     >>> graph_error(graphs, infer(signals).graphs) < 0.05
     True
     """
-    shifts = search.allowed(shift)
+    shifts = allowed_shifts(shift)
     require(refine or "adjacency" in shifts, f"shift={shift!r} needs refine=True.")
+    require(refine or known is None, "known= needs refine=True. In `solve`, use alpha.")
     stability.check_options(resamples, seed, n_jobs)
     require(not resamples or covariances is None, "Resampling needs rows: pass signals.")
+
     tables = gather(signals, covariances, n_samples, condition, missing, covariates)
     require(not resamples or tables.samples.min() >= 4, "Resampling needs 4 rows in each table.")
+    told = known_edges(known, tables.conditions, tables.nodes)
+    program = None if refine else solve
+    estimator = Estimator(tables.nodes, tables.conditions, shifts, standardize, told, program)
     diagnostics.announce(tables, 1 + resamples)
-
     cleaned = tables.cleaned(independent)
-    fit = functools.partial(
-        _fit,
-        nodes=tables.nodes,
-        conditions=tables.conditions,
-        standardize=standardize,
-        refine=refine,
-        shifts=shifts,
-    )
-    result = fit(cleaned)
-    return dataclasses.replace(
-        result,
-        frequency=stability.frequencies(fit, tables, independent, resamples, seed, n_jobs),
-        warnings=diagnostics.warn(tables, cleaned, result),
-        _moments=tables.moments(cleaned, independent),
-    )
+    result = estimator.fit(cleaned)  # Statistics, an estimate by each route, and their average.
+    frequency = stability.frequencies(estimator.fit, tables, independent, resamples, seed, n_jobs)
+    notes = diagnostics.warn(tables, cleaned, result, estimator.contradictions(cleaned))
+    moments = tables.moments(cleaned, independent)
+    return dataclasses.replace(result, frequency=frequency, warnings=notes, _moments=moments)
 
 
 # ---- 6. Testing whether conditions differ --------------------------------------------

@@ -15,6 +15,7 @@ from hji_support.utils.types import Array, Mask
 
 DIGITS = 7  # Rounding to these hides a change of units or of number type from the search.
 EMPTY = 1e-3  # Times the next eigenvalue: a direction with so little variance has been removed.
+LEAST_RIDGE = 1e-3  # Times the typical eigenvalue. It keeps an inverse or a logarithm in bounds.
 FEWEST_SAMPLES = 2.0
 EXACT_SAMPLES = 1e6  # More samples count as this many: the search has no use for finer figures.
 
@@ -27,6 +28,12 @@ class SufficientStatistics:
     log_deviations: Array  # (K, O), with a mean of zero in each graph.
     samples: Array  # (K,), how many independent samples each table is worth.
     basis: Array | None = None  # (K, O, O - 1), what a constant row sum leaves to be seen.
+    told: Array | None = None  # (K, O, O), what the user knows of the edges.
+
+    @property
+    def known(self) -> Array:
+        """1 for a pair that is known to be an edge, 0 for one that is not, and otherwise NaN."""
+        return np.full_like(self.correlations, np.nan) if self.told is None else self.told
 
     @property
     def count(self) -> int:
@@ -68,6 +75,14 @@ class SufficientStatistics:
         inverse = np.linalg.inv(self.visible(matrices)).astype(float)
         return inverse if self.basis is None else self.basis @ inverse @ self.basis.mT
 
+    def regularised(self, ridge: float) -> Array:
+        """Return the correlations with a `ridge`, which is times the nodes per sample."""
+        identity = np.eye(self.nodes)
+        added = (LEAST_RIDGE + ridge * self.nodes / self.samples)[:, None, None] * identity
+        if self.basis is not None:  # A constant sum has emptied one direction, so make it typical.
+            added += identity - self.basis @ self.basis.mT
+        return self.correlations + self.typical[:, None, None] * added
+
     def without_gains(self, log_gains: Array) -> Array:
         """Return the covariances that are left once these gains are divided out."""
         inverse = np.exp(-log_gains)
@@ -104,7 +119,9 @@ class Ordered(NamedTuple):
     order: Order
 
 
-def sufficient_statistics(cleaned: list[Cleaned], standardize: bool) -> Ordered:
+def sufficient_statistics(
+    cleaned: list[Cleaned], standardize: bool, known: Array | None = None
+) -> Ordered:
     """Turn covariances in any units and any order into the same `SufficientStatistics`."""
     C = np.array([table.covariance for table in cleaned])
     samples = np.clip([table.samples for table in cleaned], FEWEST_SAMPLES, EXACT_SAMPLES).round(1)
@@ -124,9 +141,9 @@ def sufficient_statistics(cleaned: list[Cleaned], standardize: bool) -> Ordered:
         directions = [np.exp(-s) if d is None else d for d, s in zip(removed, logs, strict=True)]
         basis = np.linalg.svd(np.array(directions)[..., None]).U[:, :, 1:]
     logs = np.zeros_like(logs) if standardize else logs - logs.mean(axis=1, keepdims=True)
-    return Ordered(
-        SufficientStatistics(R, logs, samples, basis), Order(by_graph.argsort(), by_node.argsort())
-    )
+    told = None if known is None else known[np.ix_(by_graph, by_node, by_node)]
+    data = SufficientStatistics(R, logs, samples, basis, told)
+    return Ordered(data, Order(by_graph.argsort(), by_node.argsort()))
 
 
 def select(data: SufficientStatistics, graphs: Mask) -> SufficientStatistics:

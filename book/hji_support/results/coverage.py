@@ -6,24 +6,15 @@ has its likelihood tempered: the evidence for or against an edge counts by that 
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 
-from hji_support.bayes.tuning import TUNING
 from hji_support.covariance.cleaning import Cleaned
-from hji_support.results.record import LIKELY
+from hji_support.estimate import LIKELY, Edges
 from hji_support.utils.linalg import TINY
 from hji_support.utils.types import Array, Mask
 
 SUREST = 1e-15  # No probability is taken to be nearer to 0 or 1, which is where digits run out.
-
-
-class Chances(NamedTuple):
-    """The chance of each edge, and that it is absent or reversed in some graph."""
-
-    edge: Array  # (K, O, O)
-    change: Array  # (O, O)
+USUAL_DEGREE = 3.3  # Of a sparse graph. It stands in where no pair at all was seen.
 
 
 def _tempered(probability: Array, shares: Array, seen: Mask) -> Array:
@@ -31,7 +22,7 @@ def _tempered(probability: Array, shares: Array, seen: Mask) -> Array:
     from scipy.special import expit, logit
 
     nodes = probability.shape[-1]
-    usual = probability[np.triu(seen, 1)].mean() if seen.any() else TUNING.degree / nodes
+    usual = probability[np.triu(seen, 1)].mean() if seen.any() else USUAL_DEGREE / nodes
     prior = logit(np.clip(usual, SUREST, LIKELY))
     odds = logit(probability.clip(SUREST, 1 - SUREST))
     return np.where(shares < 1, expit(prior + shares * (odds - prior)), probability)
@@ -44,15 +35,10 @@ def _shares(table: Cleaned) -> Array:
     return np.minimum(table.counts / table.samples, 1)
 
 
-def corrected(positive: Array, negative: Array, cleaned: list[Cleaned], seen: Mask) -> Chances:
-    """Return the chances of an edge and of a change, once each pair counts for what it is worth.
-
-    Two events with the chances p and q differ with a chance of at least |p - q| (Fréchet).
-    """
+def corrected(edges: Edges, cleaned: list[Cleaned], seen: Mask) -> Edges:
+    """Return the (K, O, O) chances of the edges, once each pair counts for what it is worth."""
     shares = np.array([_shares(table) for table in cleaned]) * seen
-    either = (positive + negative).clip(0, 1)
-    edge = _tempered(either, shares, seen) * (1 - np.eye(seen.shape[-1]))
-    events = edge * np.array([positive, negative, either]) / (either + TINY)
-    highest = events.max(axis=1, where=seen, initial=0)
-    lowest = events.min(axis=1, where=seen, initial=1)
-    return Chances(edge, (highest - lowest).max(axis=0).clip(0, 1))
+    either = (edges.positive + edges.negative).clip(0, 1)
+    chance = _tempered(either, shares, seen) * (1 - np.eye(seen.shape[-1]))
+    negative = chance * edges.negative / (either + TINY)
+    return Edges(edges.weights, chance - negative, negative)

@@ -9,13 +9,15 @@ from collections.abc import Iterator
 import numpy as np
 
 from hji_support.covariance.cleaning import Cleaned
-from hji_support.results.record import EDGE_THRESHOLD, LIKELY, kept_edges, seen_nodes, seen_pairs
+from hji_support.estimate import LIKELY
+from hji_support.results.record import EDGE_THRESHOLD, kept_edges, seen_nodes, seen_pairs
 from hji_support.results.result import Result
 from hji_support.tables.alignment import Tables
+from hji_support.tables.conversion import some
 from hji_support.tables.quality import FEW_SAMPLES, data_warnings, named
 from hji_support.utils.exceptions import ConvergenceWarning, DataWarning
 from hji_support.utils.linalg import to_pairs, unit_peak
-from hji_support.utils.types import Array
+from hji_support.utils.types import Array, Mask
 
 SECONDS_PER_CUBE = 1.4e-7  # For each graph, times nodes³, and
 SECONDS_PER_SQUARE = 4e-5  # times nodes², as measured on one core under a monotone filter.
@@ -23,7 +25,6 @@ LONGEST_SEARCH = 8  # Where the first round of starts fails, it takes about this
 PATIENCE = 60  # Seconds. A longer fit is announced.
 SCARCE = 2  # For each node. With no more, faint edges are missed, whatever the probabilities say.
 UNSURE = 0.85  # The F-score that the probabilities predict, below which a graph is in doubt.
-POOR_FIT = 0.8  # The share of the dependence below which a stationary model is in doubt.
 MANY_UNLISTED = 0.2  # Of the likely edges. Losing so many costs a tenth of the F-score.
 LARGE_RESIDUAL = 0.08  # Of a convex fit. Stationary signals with a few hidden nodes stay below.
 DENSE = 0.5  # The share of pairs above which a graph is no longer sparse,
@@ -71,8 +72,7 @@ def _graphs(tables: Tables, cleaned: list[Cleaned], result: Result) -> Iterator[
         density = np.mean(to_pairs(result.probability) > LIKELY)
         expected = _expected_f_scores(result.probability * seen_pairs(result))
         unsure = ((samples <= SCARCE * nodes) | (expected < UNSURE)) & ~white
-        doubtful = settings["fit"] < POOR_FIT or bool((unsure & ~few).any())
-        rejected = settings["stationary_weight"] == 0 or (doubtful and not settings["explained"])
+        rejected = settings["stationary_weight"] <= 0.5 and not settings["explained"]
         poor = rejected and settings["shift"] != "none" and not (unsure & few).all()
 
     if result.hidden_neighbours and not kept_edges(result, 0).any():
@@ -94,13 +94,13 @@ def _graphs(tables: Tables, cleaned: list[Cleaned], result: Result) -> Iterator[
         yield "Most pairs are joined, so no sparse graph was found. Treat the edges as guesses."
     elif poor:
         yield (
-            "No sparse stationary model fits the signals, so the edges show only which pairs "
-            "depend on each other most directly. Read them in order of probability."
+            "No sparse stationary model is favoured by the signals, so the edges show only which "
+            "pairs depend on each other most directly. Read them in order of probability."
         )
     elif settings.get("stopped_short"):
         yield (
-            "The search for a stationary model may have stopped short, so a slight change of "
-            "the data could change the graphs. Trust only the edges that `resamples=` finds again."
+            "The stationary model is far from at least one table. Either it does not hold there, "
+            "or its search stopped short. Trust only the edges that `resamples=` finds again."
         )
     elif (unsure & ~few).any():
         yield (
@@ -134,10 +134,24 @@ def collapse(graphs: Array, scale: str) -> tuple[str, ...]:
     )
 
 
-def warn(tables: Tables, cleaned: list[Cleaned], result: Result) -> tuple[str, ...]:
+def _contradicted(tables: Tables, pairs: Mask | None) -> Iterator[str]:
+    """Name the known pairs that the data flatly contradict."""
+    if pairs is not None and pairs.any():
+        places = np.argwhere(np.triu(pairs.any(axis=0)))
+        names = [(tables.nodes[i], tables.nodes[j]) for i, j in places]
+        yield (
+            f"The data of {named(tables, pairs.sum(axis=(1, 2)) > 0)} flatly contradict known= for "
+            f"{some(names)}. It was obeyed, which can bend other edges: check it, or put NaN there."
+        )
+
+
+def warn(
+    tables: Tables, cleaned: list[Cleaned], result: Result, contradicted: Mask | None
+) -> tuple[str, ...]:
     """Warn the caller of `infer` of what to check and what not to trust, and return it all."""
     texts = [
         *data_warnings(tables, cleaned),
+        *_contradicted(tables, contradicted),
         *_graphs(tables, cleaned, result),
         *_unlisted(tables, result),
     ]

@@ -206,6 +206,8 @@ def plot_fit(result: Record) -> plt.Figure:
         ax.set(xlim=limits, ylim=limits, xlabel="The model's correlation")
         if ax.get_subplotspec().is_first_col():  # type: ignore[union-attr]
             ax.set_ylabel("Measured correlation")
+    if result.settings.get("stationary_weight") == 0:
+        figure.suptitle("This model was not used: the evidence is against it")
     artists, labels = axes[0].get_legend_handles_labels()
     drawing.add_legend(figure, dict(zip(labels, artists, strict=True)))
     return figure

@@ -13,14 +13,13 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from hji_support.convex.problem import HiddenPenalty, Round, Scale
+from hji_support.estimate import LIKELY
 from hji_support.utils.linalg import outer, unit_peak
 from hji_support.utils.types import Array, Mask
 from hji_support.utils.validation import require
 
 EDGE_THRESHOLD = 0.1  # The default of `Result.edges`, which the summary counts by.
 CHANGE_THRESHOLD = 0.9  # The default of `Result.differences`, likewise.
-LIKELY = 0.5  # An edge is reported only if it is more likely there than not.
-POSSIBLE = "possible "  # Leads the kind of a hidden node that edges could imitate.
 
 
 class Settings(TypedDict, total=False):

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from hji_support.estimate import POSSIBLE
 from hji_support.plotting.drawing import graph_label
 from hji_support.results.record import (
     CHANGE_THRESHOLD,
     EDGE_THRESHOLD,
-    POSSIBLE,
     Record,
     Settings,
     changed_pairs,
@@ -20,9 +20,11 @@ from hji_support.results.record import (
     kept_edges,
     kept_hidden_edges,
     seen_nodes,
+    seen_pairs,
     shared_pairs,
     signed_graphs,
 )
+from hji_support.utils.types import Mask
 
 MOST_SAMPLES = 1e12  # So many mean an exact covariance. Older files store this for infinity.
 MOST_NAMES = 12  # In one list of the summary, which then still fits on a line or two.
@@ -36,6 +38,18 @@ def _listing(names: Sequence[Any], separator: str = ", ") -> str:
     shown = separator.join(map(str, names[:MOST_NAMES])) or "none"
     more = len(names) - MOST_NAMES
     return f"{shown} and {more} more" if more > 0 else shown
+
+
+def _likeness_lines(kept: Mask, seen: Mask) -> list[str]:
+    """Give the Dice coefficient of every two graphs' edges, among the pairs that both saw."""
+    edges, pairs = (1.0 * masks.reshape(len(masks), -1) for masks in (kept, seen))
+    sizes = edges @ pairs.T + pairs @ edges.T
+    both = np.triu(sizes > 0, 1)
+    shares = 2 * (edges @ edges.T)[both] / sizes[both]
+    if not shares.size:
+        return []
+    ends = dict.fromkeys(f"{share:.0%}" for share in (shares.min(), shares.max()))
+    return [f"Share of their edges that two graphs have in common: {' to '.join(ends)}"]
 
 
 def _graph_lines(result: Record) -> list[str]:
@@ -61,6 +75,7 @@ def _graph_lines(result: Record) -> list[str]:
             lines.append(f"Hidden in {label}, with edges unknown there: {names}")
     if several and result._change is not None:
         changed = np.triu(changed_pairs(result, CHANGE_THRESHOLD), 1).sum()
+        lines += _likeness_lines(kept, seen_pairs(result))
         lines.append(f"Pairs that very probably differ between the graphs: {changed or 'none'}")
         lines.append("Weights cannot be compared between graphs. `compare` tests their strengths.")
     return lines

@@ -1,4 +1,4 @@
-"""The weights of `solve`, and the graph of `spectrum`: from a user's objects to checked arrays."""
+"""Weights, graphs and known edges that a user passes: from their objects to checked arrays."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ import numpy as np
 from hji_support.tables.conversion import is_a
 from hji_support.tables.labels import matched
 from hji_support.utils.linalg import diagonals
-from hji_support.utils.types import Array
+from hji_support.utils.types import Array, Mask
 from hji_support.utils.validation import ASYMMETRY, require, symmetric_stack
 
 
@@ -50,6 +50,14 @@ def _is_mask(alpha: Any) -> bool:
     )
 
 
+def _refuse(faults: dict[str, Mask], name: str, nodes: Sequence[Any], remedy: str) -> None:
+    """Name the first pair of nodes that has one of these faults, (K, O, O)."""
+    for fault, where in faults.items():
+        _, i, j = np.unravel_index(where.argmax(), where.shape)
+        pair = f"nodes {nodes[int(i)]!r} and {nodes[int(j)]!r}"
+        require(not where.any(), f"{name} {fault} at {pair}. {remedy}")
+
+
 def edge_prices(alpha: Any, conditions: Sequence[Any], nodes: Sequence[Any]) -> Array:
     """Return (K, O, O) prices, which are infinite on the diagonal and where edges are forbidden."""
     K, n = len(conditions), len(nodes)
@@ -70,13 +78,8 @@ def edge_prices(alpha: Any, conditions: Sequence[Any], nodes: Sequence[Any]) -> 
         "is negative": prices < 0,
         "is not symmetric": ~np.isclose(prices, prices.mT, rtol=ASYMMETRY, atol=0),
     }
-    for fault, where in faults.items():
-        _, i, j = np.unravel_index(where.argmax(), where.shape)
-        require(
-            not where.any(),
-            f"alpha {fault} at nodes {nodes[i]!r} and {nodes[j]!r}. Give each pair one price "
-            "≥ 0 in both of its places, or np.inf to forbid its edge.",
-        )
+    remedy = "Give each pair one price ≥ 0 in both of its places, or np.inf to forbid its edge."
+    _refuse(faults, "alpha", nodes, remedy)
     return np.minimum(prices, prices.mT)
 
 
@@ -95,3 +98,21 @@ def given_graph(graph: Any, nodes: Sequence[Any]) -> Array:
     require(A.any(), "The graph has no edges: pass its adjacency matrix.")
     require(A.max() > 0, "No edge of the graph is positive: pass its adjacency, not its Laplacian.")
     return A
+
+
+def known_edges(known: Any, conditions: Sequence[Any], nodes: Sequence[Any]) -> Array | None:
+    """Return (K, O, O) with 1, 0 or NaN for each pair. One of a pair's two places may be NaN."""
+    if known is None:
+        return None
+    K, n = len(conditions), len(nodes)
+    given = matched(known, "known", conditions, nodes)
+    shapes = f"Give known the shape {n, n}, or one such matrix for each of the {K} conditions."
+    require(given.shape in [(n, n), (K, n, n)], f"Got shape {given.shape}. {shapes}")
+    told = np.full((K, n, n), given)
+    diagonals(told)[:] = np.nan
+    faults = {
+        "is not 1, 0 or NaN": ~np.isin(told, [0, 1]) & ~np.isnan(told),
+        "is not symmetric": told + told.mT == 1,
+    }
+    _refuse(faults, "known", nodes, "Put 1 for an edge, 0 for none, and NaN if you do not know.")
+    return np.fmax(told, told.mT)

@@ -13,8 +13,8 @@ from scipy.linalg import expm
 from scipy.signal import lfilter
 
 import hji_core as hji
-from hji_support.bayes import initialisation
 from hji_support.results import diagnostics, posterior
+from hji_support.stationary import initialisation
 from hji_support.tables.alignment import Tables
 
 pytestmark = pytest.mark.filterwarnings("error::hji_core.DataWarning", "error::RuntimeWarning")
@@ -310,7 +310,7 @@ def test_tables_that_fit_do_not_hide_one_that_does_not():
     rng = np.random.default_rng(0)
     signals[0] = rng.standard_normal((3000, 14)) @ (np.eye(14) + rng.normal(0, 0.15, (14, 14)))
     fit, said = warned(signals)
-    assert fit.settings["fit"] < 0.8 and "No sparse stationary model" in said
+    assert fit.settings["fit"] < 0.8 and "far from at least one table" in said
 
 
 def test_few_samples_twins_and_totals_draw_a_warning():

@@ -8,8 +8,8 @@ from scipy import optimize
 from scipy.linalg import expm
 
 import hji_core as hji
-from hji_support.bayes import drivers
 from hji_support.covariance.statistics import SufficientStatistics
+from hji_support.stationary import drivers
 from hji_support.utils.linalg import correlations_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::hji_core.DataWarning")
@@ -120,4 +120,4 @@ def test_with_no_model_the_clique_of_a_possible_hub_is_not_firm_and_other_edges_
     fit = hji.infer(covariances=[C], n_samples=3000, shift="none")
     assert fit.settings["hidden_kinds"] == ("possible hub",)
     edges = (flows + flows.T)[1:, 1:] > 0
-    assert 0.5 < fit.probability[0, ~edges].max() < 0.8 < np.median(fit.probability[0, edges])
+    assert 0.5 < fit.probability[0, ~edges].max() < 0.9 < np.median(fit.probability[0, edges])

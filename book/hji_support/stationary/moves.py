@@ -6,14 +6,14 @@ import dataclasses
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from hji_support.bayes.cavity import Gaussians
-from hji_support.bayes.drivers import likeliest
-from hji_support.bayes.expectation_propagation import Fit, step
-from hji_support.bayes.model import Model, Parameters, shift_matrices
-from hji_support.bayes.spike_and_slab import first_prior
-from hji_support.bayes.tuning import TUNING
 from hji_support.covariance.statistics import SufficientStatistics
+from hji_support.stationary.cavity import Gaussians
+from hji_support.stationary.drivers import likeliest
+from hji_support.stationary.expectation_propagation import TRUST_REGION, Fit, step
+from hji_support.stationary.model import Model, Parameters, shift_matrices
+from hji_support.stationary.spike_and_slab import FIRST_DEGREE, FIRST_SPREAD, first_prior
 from hji_support.utils.linalg import (
     TINY,
     diagonals,
@@ -26,12 +26,17 @@ from hji_support.utils.linalg import (
 )
 from hji_support.utils.types import Array, Mask
 
+START_VARIANCE = 4.0  # Of the sites at a start, summed over a node's pairs: as large as its edges.
+HIDDEN_VARIANCE = 0.15  # Of each site of a new hidden node, which lets it grow or vanish.
+REHEAT_VARIANCE = 1.0  # Like `START_VARIANCE`, but less, since most of a stuck graph is right.
+REHEATING = 5.0  # A reheated fit weighs the data this many times more than its misfit warrants,
+REHEAT_STEPS = 6  # for long enough to move a few edges.
 HEAVIEST_START = 1.5  # A start's weights are rough, so none may dominate.
 EXACT_VARIANCE = 1e-4  # With a rough start's sites, a fit can wander away from exact edges.
 
 
 def begin(
-    data: SufficientStatistics, model: Model, edges: Array, log_gains: Array, drivers: int = 0
+    data: SufficientStatistics, model: Model, edges: Array, log_gains: Array, drivers: ArrayLike = 0
 ) -> Fit:
     """Start a fit from edges on any scale, with no hidden node in the graph.
 
@@ -39,7 +44,7 @@ def begin(
     """
     typical = (edges**2).sum(axis=1) / (abs(edges).sum(axis=1) + TINY)
     edges = (edges / (typical[:, None] + TINY)).clip(-HEAVIEST_START, HEAVIEST_START)
-    rough = min(TUNING.start_variance / data.nodes, TUNING.spread)
+    rough = min(START_VARIANCE / data.nodes, FIRST_SPREAD)
     variance = EXACT_VARIANCE if model.filter == "arbitrary" else rough
     negative = (edges < 0).sum() / max(np.count_nonzero(edges), 1)
     return Fit(
@@ -94,7 +99,7 @@ def _unexplained(fit: Fit) -> Array:
 
 def _faint(nodes: int) -> float:
     """Return the weight of a node's edges to all these, if one step could just remove them."""
-    return float(np.sqrt(TUNING.trust_region / nodes))
+    return float(np.sqrt(TRUST_REGION / nodes))
 
 
 def add_hidden_node(fit: Fit, guided: bool) -> Fit:
@@ -102,7 +107,7 @@ def add_hidden_node(fit: Fit, guided: bool) -> Fit:
     nodes = fit.data.nodes + fit.hidden
     weight = np.full(nodes, _faint(nodes))
     if guided:
-        weight[: fit.data.nodes] += np.sqrt(TUNING.degree) * _unexplained(fit)
+        weight[: fit.data.nodes] += np.sqrt(FIRST_DEGREE) * _unexplained(fit)
 
     def extend(pairs: Array, values: Array | float) -> Array:
         return np.hstack([pairs, np.broadcast_to(values, (len(pairs), nodes))])
@@ -113,7 +118,7 @@ def add_hidden_node(fit: Fit, guided: bool) -> Fit:
         at=Parameters(extend(fit.at.edges, weight), diagonal, fit.at.log_gains),
         sites=Gaussians(
             mean=extend(fit.sites.mean, weight),
-            variance=extend(fit.sites.variance, TUNING.hidden_variance),
+            variance=extend(fit.sites.variance, HIDDEN_VARIANCE),
         ),
         prior=fit.prior._replace(hidden=(*fit.prior.hidden, fit.prior.density)),
     )
@@ -129,9 +134,23 @@ def drop_hidden_node(fit: Fit) -> Fit:
     at = Parameters(fit.at.edges[:, kept], diagonal, fit.at.log_gains)
     hidden = fit.prior.hidden[:weakest] + fit.prior.hidden[weakest + 1 :]
     links = abs(to_matrices(fit.at.edges)[:, observed + weakest])
-    among = to_pairs(outer(links)).clip(max=1) * TUNING.hidden_variance
+    among = to_pairs(outer(links)).clip(max=1) * HIDDEN_VARIANCE
     sites = Gaussians(fit.sites.mean[:, kept], np.maximum(fit.sites.variance, among)[:, kept])
     return _moved(fit, at=at, sites=sites, prior=fit.prior._replace(hidden=hidden))
+
+
+def hubs_to_driver(fit: Fit) -> Fit:
+    """Remove every hidden node of the graph, and add a driver, which several can imitate."""
+    while fit.hidden:
+        fit = drop_hidden_node(fit)
+    return add_driver(fit)
+
+
+def driver_to_hub(fit: Fit) -> Fit:
+    """Remove the last driver, and add a hidden node along what that leaves unexplained."""
+    loadings = fit.outcome.loadings[:, -1:]
+    undriven = fit.outcome._replace(covariances=fit.outcome.covariances - loadings.mT @ loadings)
+    return add_hidden_node(_moved(drop_driver(fit, everywhere=True), last=undriven), guided=True)
 
 
 def rewire(fit: Fit) -> Fit:
@@ -151,9 +170,9 @@ def rewire(fit: Fit) -> Fit:
         at=fit.at._replace(edges=np.where(loose, faint, fit.at.edges)),
         sites=Gaussians(
             mean=np.where(loose, faint, fit.sites.mean),
-            variance=np.where(loose, TUNING.hidden_variance, fit.sites.variance),
+            variance=np.where(loose, HIDDEN_VARIANCE, fit.sites.variance),
         ),
-        prior=fit.prior._replace(spread=max(fit.prior.spread, TUNING.spread / 2)),
+        prior=fit.prior._replace(spread=max(fit.prior.spread, FIRST_SPREAD / 2)),
     )
 
 
@@ -171,11 +190,11 @@ def borrow(fit: Fit) -> Fit:
 
 def reheat(fit: Fit) -> Fit:
     """Free a graph that has stuck, because its misfit hides the evidence that would mend it."""
-    variance = fit.sites.variance.clip(TUNING.reheat_variance / fit.data.nodes)
-    variance[:, pair_count(fit.data.nodes) :] = TUNING.hidden_variance
+    variance = fit.sites.variance.clip(REHEAT_VARIANCE / fit.data.nodes)
+    variance[:, pair_count(fit.data.nodes) :] = HIDDEN_VARIANCE
     birth = np.maximum(fit.prior.birth, first_prior(fit.data.count, fit.data.nodes, 0).birth)
-    prior = fit.prior._replace(spread=TUNING.spread, birth=birth)
+    prior = fit.prior._replace(spread=FIRST_SPREAD, birth=birth)
     fit = _moved(fit, sites=Gaussians(fit.at.edges, variance), prior=prior, coefficients=None)
-    for _ in range(2 * TUNING.trial_steps):
-        fit = step(fit, heat=TUNING.reheating)
+    for _ in range(REHEAT_STEPS):
+        fit = step(fit, heat=REHEATING)
     return fit

@@ -7,17 +7,17 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from hji_support.bayes.drivers import Drivers, likeliest
-from hji_support.bayes.model import Model, Parameters, shift_matrices
-from hji_support.bayes.spectral_response import FILTERS, NUDGE, FittedFilter, Periodogram
-from hji_support.bayes.tuning import TUNING
 from hji_support.covariance.statistics import SufficientStatistics
+from hji_support.stationary.drivers import Drivers, likeliest
+from hji_support.stationary.model import Model, Parameters, shift_matrices
+from hji_support.stationary.spectral_response import FILTERS, NUDGE, FittedFilter, Periodogram
 from hji_support.utils.linalg import TINY, diagonals, divided_differences, outer, outer_sum
 from hji_support.utils.types import Array
 
 RIDGES = np.geomspace(1e-3, 1e3, 13)  # Tried in turn, in units of the typical eigenvalue.
 FIRST_RIDGE = 0.3  # For the first fit of a filter, before any residual is known.
 FIRST_FILTER_FITS = 3  # A new filter needs a few rounds to settle. Later, one does.
+COOLING = 2.0  # The dispersion falls by at most this in a step, lest a lucky fit freeze.
 LEAST_FREEDOM = 0.1  # The share of a covariance's entries that count as left over, at least.
 
 
@@ -161,7 +161,7 @@ def linearise(
     residual = _residual(data, driven, fitted)
     dispersion, ridge = residual.noise
     if noise is not None:
-        dispersion = np.maximum(dispersion, noise.dispersion / TUNING.cooling)
+        dispersion = np.maximum(dispersion, noise.dispersion / COOLING)
     if not np.array_equal(ridge, last.ridge):
         drivers = likeliest(data, covariances, ridge, counts)
     score, overlap = _derivatives(data, loadings, covariances, drivers)

@@ -10,16 +10,26 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hji_support.bayes.cavity import Gaussians
-from hji_support.bayes.tuning import TUNING
-from hji_support.utils.linalg import TINY, pair_count
+from hji_support.stationary.cavity import Gaussians
+from hji_support.utils.linalg import TINY, pair_count, to_pairs
 from hji_support.utils.types import Array
 
+# Weights are in units of a typical edge.
+FIRST_DEGREE = 3.3  # Of a start, which is better a little too sparse than too dense.
+MOST_DEGREE = 6.0  # The learnt mean degree stays below this, so that graphs stay sparse,
+SPARSE_DENSITY = 0.1  # though a large graph may always have this share of its pairs.
+FIRST_SPREAD = 0.25  # Of the logarithm of a weight: midway between the next two.
+LEAST_SPREAD = 0.02  # Equal weights.
+MOST_SPREAD = 0.6  # A fivefold range. Fainter edges count as misfit.
+FIRST_KEEP = 0.8  # The chance that a related graph keeps an edge of the base graph.
+PSEUDO_COUNT = 10.0  # Each learnt rate begins as if so many pairs had shown it.
+LEVEL_COUNT = 3  # The fewest Gaussians of each sign that make a slab with no gap in it.
+
 # The slab's levels have a mean of 0 and a variance of 1, in spreads of the log weight.
-LEVELS = np.linspace(-1, 1, TUNING.levels)
+LEVELS = np.linspace(-1, 1, LEVEL_COUNT)
 LEVELS /= LEVELS.std()
 LEVEL_WIDTH = (LEVELS[1] - LEVELS[0]) / 2  # So that neighbouring levels blend.
-FIRST_FATE = np.array([[TUNING.keep], [(1 - TUNING.keep) / 2], [(1 - TUNING.keep) / 2]])
+FIRST_FATE = np.array([[FIRST_KEEP], [(1 - FIRST_KEEP) / 2], [(1 - FIRST_KEEP) / 2]])
 LEAST_SIGN = 1e-3  # Neither sign is ever ruled out.
 LEAST_LOG = -200.0  # Less likely than this is as good as impossible, and must not underflow.
 LEAST_VARIANCE = 1e-14  # What rounding leaves of a difference of squares.
@@ -50,27 +60,28 @@ class Tilted(NamedTuple):
 
 def first_prior(graphs: int, nodes: int, negative: float) -> Prior:
     """Return the prior from which a fit starts, given the start's share of negative edges."""
-    density = min(TUNING.degree / nodes, 0.5)
+    density = min(FIRST_DEGREE / nodes, 0.5)
     fate = np.repeat(FIRST_FATE, graphs, axis=1)
     negative = float(np.clip(negative, 1 / pair_count(nodes + 2), 1 - 1 / pair_count(nodes + 2)))
-    return Prior(density, (), TUNING.spread, negative, fate, density * fate[2])
+    return Prior(density, (), FIRST_SPREAD, negative, fate, density * fate[2])
 
 
 def _learn_densities(prior: Prior, in_base: Array, observed: int) -> Prior:
     """Count the base graph's edges: those between observed nodes, then each hidden node's."""
-    most = np.clip(TUNING.most_degree / observed, TUNING.sparse_density, 0.6)
+    most = np.clip(MOST_DEGREE / observed, SPARSE_DENSITY, 0.6)
     density = float(np.clip(in_base[: pair_count(observed)].mean(), 1 / observed, most))
     hidden = []
     for node in range(observed, observed + len(prior.hidden)):
         edges = in_base[pair_count(node) : pair_count(node + 1)].sum()
-        hidden.append((edges + TUNING.pseudo_count * density) / (node + TUNING.pseudo_count))
+        hidden.append((edges + PSEUDO_COUNT * density) / (node + PSEUDO_COUNT))
     return prior._replace(density=density, hidden=tuple(hidden))
 
 
-def tilt(prior: Prior, cavities: Gaussians, observed: int) -> Tilted:
+def tilt(prior: Prior, cavities: Gaussians, observed: int, known: Array | None = None) -> Tilted:
     """Apply Bayes' rule to each pair, in all graphs at once, and take one EM step on the prior.
 
-    Arrays with three axes run over levels, graphs and pairs.
+    Arrays with three axes run over levels, graphs and pairs. What is `known`, (K, O, O), rules
+    out the spike or the slab.
     """
     seen, noise = cavities
     keep, redraw, drop = prior.fate[..., None]
@@ -88,6 +99,10 @@ def tilt(prior: Prior, cavities: Gaussians, observed: int) -> Tilted:
     offsets = levels - seen
     log_level = (np.log(shrinkage) - offsets**2 / total) / 2
     log_none = -(seen**2) / noise / 2
+    if known is not None:
+        pairs = slice(pair_count(observed))
+        log_level[:, :, pairs][:, to_pairs(known) == 0] = -np.inf
+        log_none[:, pairs][to_pairs(known) == 1] = -np.inf
     peak = np.maximum(log_level.max(axis=0), log_none)
     if_level = np.exp(np.maximum(log_level - peak, LEAST_LOG))
     if_none = np.exp(np.maximum(log_none - peak, LEAST_LOG))
@@ -125,15 +140,15 @@ def tilt(prior: Prior, cavities: Gaussians, observed: int) -> Tilted:
     count = present.sum() + TINY
     redrawn = redraw[:, 0] * np.vecdot(from_any_base, if_edge)
     dropped = drop[:, 0] * np.vecdot(from_any_base, if_none)
-    fates = TUNING.pseudo_count * FIRST_FATE + [kept.sum(axis=(0, 2)), redrawn, dropped]
-    births = TUNING.pseudo_count * FIRST_FATE[2] + prior.birth * np.vecdot(from_empty, if_edge)
+    fates = PSEUDO_COUNT * FIRST_FATE + [kept.sum(axis=(0, 2)), redrawn, dropped]
+    births = PSEUDO_COUNT * FIRST_FATE[2] + prior.birth * np.vecdot(from_empty, if_edge)
     scatter = max(square.sum() - 2 * size.sum() + count, 0) / count
     spread = np.sqrt(scatter / (1 + LEVEL_WIDTH**2))
     learnt = _learn_densities(prior, 1 - empty, observed)._replace(
-        spread=min(max(spread, TUNING.least_spread), TUNING.most_spread),
+        spread=min(max(spread, LEAST_SPREAD), MOST_SPREAD),
         negative=min(max(negative.sum() / count, LEAST_SIGN), 1 - LEAST_SIGN),
         fate=fates / fates.sum(axis=0),
-        birth=births / (empty.sum() + TUNING.pseudo_count),
+        birth=births / (empty.sum() + PSEUDO_COUNT),
     )
     log_marginal = (top + np.log(marginal)).sum() + peak.sum()
     return Tilted(

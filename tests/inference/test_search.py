@@ -6,11 +6,10 @@ import numpy as np
 import pytest
 
 import hji_core as hji
-from hji_support.bayes import averaging, moves, racing, search
-from hji_support.bayes.model import EdgePosterior, Model
 from hji_support.covariance.cleaning import Cleaned
 from hji_support.covariance.statistics import sufficient_statistics
-from hji_support.results.hidden_nodes import of_fit
+from hji_support.stationary import moves, racing, search
+from hji_support.stationary.model import Model
 from hji_support.utils.linalg import to_matrices, to_pairs
 from hji_support.utils.progress import progress
 
@@ -73,45 +72,19 @@ def test_a_climb_drops_a_hidden_node_that_is_not_there():
     with progress("test") as bar:
         searching = search.Search(DATA, None, ("adjacency",), bar)
         grown = searching.run(moves.add_hidden_node(searching.run(start(TRUTH)), guided=True))
-        assert of_fit(grown).kinds == ("hub",) and not of_fit(searching.climb(grown)).kinds
+        assert grown.hidden == 1 and searching.climb(grown).hidden == 0
 
 
-def test_a_mixture_is_the_weighted_mean_of_the_probabilities():
-    rng = np.random.default_rng(0)
-    chances = rng.random((3, 2, 10))
-    parts = [EdgePosterior(chance, chance, 0 * chance) for chance in chances]
-    shares = np.array([0.4, 0.35, 0.25])
-    expected = np.average(chances, axis=0, weights=shares)
-    assert averaging.mixture(parts, shares).positive == pytest.approx(expected)
-
-
-def test_a_difference_that_another_good_fit_lacks_is_not_listed(monkeypatch):
-    assert len(hji.infer(covariances=C, n_samples=SAMPLES).differences()) > 2
-    find = search.Search.find
-
-    def with_a_rival(self):
-        result = find(self)
-        best = result.fits[0]
-        edges = best.outcome.edges
-        alike = edges._replace(present=edges.present[[0, 0, 0]])
-        rival = dataclasses.replace(best, last=best.outcome._replace(edges=alike))
-        return result._replace(fits=[best, rival], shares=np.array([0.99, 0.01]))
-
-    monkeypatch.setattr(search.Search, "find", with_a_rival)
-    fit = hji.infer(covariances=C, n_samples=SAMPLES)
-    assert fit.differences().empty and hji.graph_error(GRAPHS, fit.graphs) < 0.01
-
-
-@pytest.mark.parametrize("misfit, warned", [(1.0, False), (10.0, True)])
-def test_a_flexible_fit_that_is_far_from_the_data_warns(monkeypatch, misfit, warned):
+@pytest.mark.parametrize("misfit, far", [(1.0, False), (10.0, True)])
+def test_a_fit_that_is_far_from_the_data_warns_and_is_sure_of_nothing(monkeypatch, misfit, far):
     find = search.Search.find
 
     def with_that_misfit(self):
-        result = find(self)
-        best = result.fits[0]
-        last = best.outcome._replace(misfit=np.full(3, misfit))
-        return result._replace(fits=[dataclasses.replace(best, last=last)], sparse=False)
+        best = find(self)
+        return dataclasses.replace(best, last=best.outcome._replace(misfit=np.full(3, misfit)))
 
     monkeypatch.setattr(search.Search, "find", with_that_misfit)
     fit = hji.infer(covariances=C, n_samples=SAMPLES)
-    assert any("stopped short" in text for text in fit.warnings) == warned
+    assert any("stopped short" in text for text in fit.warnings) == far
+    assert (fit.probability.max() < 0.9) == fit.differences().empty == far
+    assert np.array_equal(fit.probability > 0.5, GRAPHS > 0)

@@ -2,7 +2,7 @@
 
 Each round races a grid of starts. A winner that beats all earlier winners is improved by hill
 climbing, which goes back to a model only if that is simpler. The search ends once a fit is near
-the data, or the rounds run out.
+the data, or cannot beat the model-free route, or the rounds run out.
 """
 
 from __future__ import annotations
@@ -14,48 +14,38 @@ from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from hji_support.bayes import initialisation, low_rank, model_free, moves
-from hji_support.bayes.expectation_propagation import Fit, Structure
-from hji_support.bayes.low_rank import Hidden
-from hji_support.bayes.model import SHIFTS, Model
-from hji_support.bayes.racing import NO_TARGET, Racing
-from hji_support.bayes.spectral_response import FILTERS
-from hji_support.bayes.tuning import TUNING
+from hji_support.covariance.independence import AMPLE
 from hji_support.covariance.statistics import EXACT_SAMPLES, SufficientStatistics
+from hji_support.estimate import Estimate, most_drivers
+from hji_support.stationary import initialisation, moves
+from hji_support.stationary.expectation_propagation import Fit, Structure
+from hji_support.stationary.model import SHIFTS, Model
+from hji_support.stationary.racing import NO_TARGET, Racing
+from hji_support.stationary.spectral_response import FEWEST_TERMS, FILTERS
+from hji_support.stationary.spike_and_slab import FIRST_SPREAD
+from hji_support.utils.linalg import TINY, correlations_of, pair_count
 from hji_support.utils.progress import ProgressBar
 from hji_support.utils.types import Array
 from hji_support.utils.validation import choose
 
+MOST_HIDDEN = 12  # Each costs a fit of its own, and so many are rarely told apart.
+SPARSE = 0.72  # The concentration of the partial correlations. Most monotone filters give more,
+DENSE = 0.5  # and hardly any gives less, unlike those that fall and rise.
+STRICTNESS = (10.0, 3.0, 30.0)  # Of the commuting starts, round by round: the best first.
+BALANCE_POWERS = (-1.0, 0.5)  # Their guesses at gains fail on different graphs.
+MISFIT_COST = 0.4  # Nats for each entry, charged to a fit whose residual is all beyond sampling.
+DECISIVE = 0.15  # Nats for each entry. Measured signals seldom give the stationary model this lead.
+DENIED = 0.05  # The model-free route's chance, below which it denies an edge.
 
-def allowed(shift: str) -> tuple[str, ...]:
+
+def allowed_shifts(shift: str) -> tuple[str, ...]:
     """Return the shifts that the user's choice leaves open."""
     names = {name.lower(): (name,) for name in SHIFTS} | {"auto": SHIFTS, "none": ()}
     spelling = shift.lower().replace("ized", "ised") if isinstance(shift, str) else shift
     choose("shift", spelling, *names)
     return names[spelling]
-
-
-class Found(NamedTuple):
-    """What a search found."""
-
-    fits: list[Fit]  # The best, and then any that another rounding might have made the best.
-    shares: Array  # Of each fit in their average.
-    leads: bool  # Whether the best has a clear lead in evidence over any monotone filter.
-    sparse: bool  # Whether the partial correlations are.
-
-    @property
-    def corroborated(self) -> bool:
-        """Whether anything singles out the best among the many flexible filters that fit alike."""
-        return self.sparse or self.leads or self.fits[0].plain
-
-    @property
-    def doubtful(self) -> bool:
-        """Whether the search may have stopped short, with no other route to check it by."""
-        fit = self.fits[0]
-        if not fit.flexible:
-            return not (self.sparse or fit.near)
-        return bool(fit.outcome.misfit.max() > TUNING.large_misfit) or not self.corroborated
 
 
 class Climb(NamedTuple):
@@ -69,64 +59,63 @@ class Search(Racing):
     """Looks for the best model among those with one of the allowed `shifts`."""
 
     def __init__(
-        self, data: SufficientStatistics, hidden: Hidden, shifts: tuple[str, ...], bar: ProgressBar
+        self, data: SufficientStatistics, rival: Estimate, shifts: tuple[str, ...], bar: ProgressBar
     ) -> None:
         super().__init__(data, bar)
-        self.hidden = hidden
+        self.rival = rival
         self.shifts = shifts
         self.rng = np.random.default_rng(0)  # Fixed, so that the same data give the same graphs.
-        self.clear_lead = TUNING.clear_lead * data.count * data.entries
         self.partial = initialisation.partial_correlations(data)
-        self.sparse = self.partial.concentration > TUNING.concentration
+        self.sparse = self.partial.concentration > SPARSE
+        # In a short table any partial correlations look sparse, and exact ones have a last resort.
+        self.suits_rival = self.sparse and AMPLE * data.nodes <= data.samples.min() < EXACT_SAMPLES
         # With fewer nodes a polynomial fits any spectrum, and with fewer samples a null space.
-        self.ample = TUNING.fewest_terms < data.nodes <= data.samples.max()
-        self.powers = itertools.cycle(TUNING.balance_powers)
+        self.ample = FEWEST_TERMS < data.nodes <= data.samples.max()
+        self.powers = itertools.cycle(BALANCE_POWERS)
         self.climbs: list[Climb] = []
-        self.monotone: list[Fit] = []  # The winning starts with such a filter.
         self.tabu: set[Structure] = set()  # What the present climb has tried.
 
-    def find(self) -> Found:
-        """Climb from each start that sets a record, and again if rounding may steer the best."""
+    def find(self) -> Fit:
+        """Climb from each start that sets a record and could win. If all fail, try once more."""
         for starts in filter(None, map(list, self.rounds())):
             # Drivers flatter a wrong start, so one with drivers is no mark for later ones.
             undriven = [climb.start for climb in self.climbs if not climb.start.drivers.any()]
             record = max(map(self.score, undriven), default=NO_TARGET)
             winner = self.race(starts, record)
-            if not winner.flexible:
-                self.monotone.append(winner)
             if not self.climbs or self.score(winner) > record + self.margin:
-                self.climbs.append(Climb(winner, self.climb(winner)))
-        steady = self.sparse or self.leader.plain or not self.leader.flexible
-        fits = [self.leader] if steady else self.good_fits()
-        scores = np.array(list(map(self.score, fits)))
-        odds = np.exp((scores - scores[0]) / self.plateau)
-        fits[0] = self.calmed(fits[0])
-        return Found(fits, odds / odds.sum(), self.leads(fits[0]), self.sparse)
+                end = winner if self.outclassed(winner) else self.climb(winner)
+                self.climbs.append(Climb(winner, end))
+        if not (self.leader.near or self.suits_rival):
+            best = max(self.climbs, key=lambda climb: self.score(climb.end))
+            start = self.run(moves.reheat(best.start))
+            self.climbs.append(Climb(start, self.climb(start)))
+        return self.calmed(self.leader) if self.weight(self.leader) else self.leader
 
     @property
     def leader(self) -> Fit:
         """The best fit so far."""
         return max((climb.end for climb in self.climbs), key=self.score)
 
-    def good_fits(self) -> list[Fit]:
-        """Climb again from the best start, loosened. Return all that no fit clearly leads."""
-        best = max(self.climbs, key=lambda climb: self.score(climb.end))
-        again = self.climb(self.run(moves.reheat(best.start)))
-        fits = sorted([*(climb.end for climb in self.climbs), again], key=self.score, reverse=True)
-        return [fit for fit in fits if self.score(fit) >= self.score(fits[0]) - self.clear_lead]
+    def weight(self, fit: Fit) -> float:
+        """Return a fit's weight beside the model-free route, from its lead in evidence.
 
-    def leads(self, fit: Fit) -> bool:
-        """Say whether a fit has a clear lead in evidence over those with a monotone filter.
-
-        A fit that misses the data has none if the partial correlations are sparse, since then no
-        filter fits.
+        The better of two wrong models can still have wrong edges, so the lead pays for two signs
+        of that. One is a residual beyond sampling. The other is edges that the model-free route
+        denies though it holds there, as when a fit joins the parents of a directed graph.
         """
-        if not fit.flexible or (self.sparse and not fit.explains):
-            return False
-        target = self.score(fit) - self.clear_lead
-        starts = self.monotone_starts(self.partial.edges, (fit.model.shift,))
-        rivals = [self.run(rival, target) for rival in self.monotone] or [self.race(starts, target)]
-        return max(map(self.score, rivals)) < target
+        lead = (self.score(fit) - self.rival.evidence) / self.entries
+        lead -= MISFIT_COST * fit.heterogeneity
+        if self.suits_rival or not fit.flexible:
+            ours = fit.outcome.edges.present[:, : pair_count(self.data.nodes)]
+            theirs = self.rival.edges.positive + self.rival.edges.negative
+            lead -= np.average(theirs < DENIED, weights=ours + TINY)
+        return float(np.clip(lead / DECISIVE, 0, 1))
+
+    def outclassed(self, start: Fit) -> bool:
+        """Say whether a start trails the other route, misses the data and has blurred weights."""
+        hope = DECISIVE * self.entries
+        behind = self.score(start) + hope < self.rival.evidence
+        return behind and not start.near and start.prior.spread > FIRST_SPREAD
 
     def challenge(self, fit: Fit, neighbours: Iterable[Fit]) -> Fit:
         """Race the neighbours that this climb has not tried. With none, return the fit."""
@@ -143,15 +132,19 @@ class Search(Racing):
         return fit
 
     def climb(self, fit: Fit) -> Fit:
-        """Repeat each kind of move in turn while it gains the margin, until none does."""
+        """Repeat each kind of move in turn while it beats the fit, until none does."""
         self.tabu = {fit.structure}
-        kinds = collections.deque([self.grow, self.restart, self.switch, self.drive, self.shrink])
+        kinds = collections.deque(
+            [self.grow, self.restart, self.switch, self.drive, self.shrink, self.exchange]
+        )
         failures = 0
         while failures < len(kinds):
             neighbour = kinds[0](fit)
             if self.beats(neighbour, fit):
                 fit = neighbour
                 failures = 0
+                if kinds[0] == self.grow and moves.laggards(fit).any():
+                    kinds.rotate(-1)  # A stuck graph needs a restart, and not another node.
             else:
                 kinds.rotate(-1)
                 failures += 1
@@ -166,19 +159,20 @@ class Search(Racing):
         the grid of strictness is gone through once. Otherwise it is again, with gains.
         """
         passes = [False] if self.sparse else [False, True]
-        grid = itertools.product(passes, TUNING.strictness) if self.ample else ()
+        grid = itertools.product(passes, STRICTNESS) if self.ample else ()
         rounds = list(itertools.starmap(self.polynomial_starts, grid))
         monotone = self.monotone_starts(self.partial.edges, self.shifts)
-        rounds.insert(0 if self.sparse else 1, monotone)
+        delay = len(STRICTNESS) if self.partial.concentration < DENSE else 1
+        rounds.insert(0 if self.sparse else delay, monotone)
         for starts in [*rounds, self.exact_starts()]:
             yield starts
             if starts is monotone:
                 yield self.driven_starts()
-            if self.leader.near:
+            if self.leader.near or (self.suits_rival and not self.weight(self.leader)):
                 return
 
     def monotone_starts(
-        self, edges: Array, shifts: tuple[str, ...], drivers: int = 0
+        self, edges: Array, shifts: tuple[str, ...], drivers: ArrayLike = 0
     ) -> Iterator[Fit]:
         """Yield fits from the partial correlations: one for each shift, and one with gains."""
         for model in [*map(Model, shifts), Model(shifts[0], gains=True)]:
@@ -190,13 +184,14 @@ class Search(Racing):
 
         A driver of all nodes hardly shows in the partial correlations, and passes for gains.
         """
-        count = max(len(self.hidden.evidence), 1)
-        hinted = len(self.hidden.evidence) or self.leader.model.gains or not self.leader.explains
-        if hinted and low_rank.most_drivers(self.data):
-            R = low_rank.given(model_free.regularised(self.data, 0), self.hidden.edges)
+        loadings = self.rival.hidden.loadings
+        counts = loadings.any(axis=2).sum(axis=1) if loadings.size else 1
+        hinted = loadings.size or self.leader.model.gains or not self.leader.explains
+        if hinted and most_drivers(self.data):
+            R = correlations_of(self.data.regularised(0) - loadings.mT @ loadings)
             rest = dataclasses.replace(self.data, correlations=R)
             edges = initialisation.partial_correlations(rest).edges
-            yield from self.monotone_starts(edges, self.shifts, count)
+            yield from self.monotone_starts(edges, self.shifts, counts)
 
     def polynomial_starts(self, gains: bool, strictness: float) -> Iterator[Fit]:
         """Yield fits from commuting matrices: a plain start, and it with each choice flipped.
@@ -204,7 +199,7 @@ class Search(Racing):
         Once a round has failed, they have a driver if the model-free route found a clear one.
         """
         data = self.data
-        drivers = 1 if self.climbs and self.hidden.clear.any() else 0
+        drivers = 1 if self.climbs and "driver" in self.rival.hidden.kinds else 0
         guess = initialisation.guessed_gains(data, next(self.powers))
         plain = initialisation.Start(self.shifts[0], gains, signed=False, strictness=strictness)
         starts = [plain._replace(shift=shift) for shift in self.shifts[:2]]
@@ -227,7 +222,7 @@ class Search(Racing):
     def grow(self, fit: Fit) -> Fit:
         """Add a hidden node. They stay fewer than half of the observed ones."""
         grown = fit.structure._replace(hidden=fit.hidden + 1)
-        if grown in self.tabu or grown.hidden > min(TUNING.most_hidden, (self.data.nodes - 1) // 2):
+        if grown in self.tabu or grown.hidden > min(MOST_HIDDEN, (self.data.nodes - 1) // 2):
             return fit
         self.tabu.add(grown)
         # What a fit leaves is the better guide under a flexible filter, unless it is only noise.
@@ -238,7 +233,7 @@ class Search(Racing):
 
     def drive(self, fit: Fit) -> Fit:
         """Add a driver to a fit that misses the data, or in place of what can imitate one."""
-        if fit.drivers.max() >= low_rank.most_drivers(self.data):
+        if fit.drivers.max() >= most_drivers(self.data):
             return fit
         hosts = [] if fit.explains else [fit]
         if fit.model.per_node and not fit.drivers.any():
@@ -255,14 +250,24 @@ class Search(Racing):
         self.tabu -= {other.structure for other in fewer}
         return self.challenge(fit, fewer)
 
+    def exchange(self, fit: Fit) -> Fit:
+        """Try the hidden nodes as the other kind: a driver for the hubs, or a hub for a driver."""
+        others = [moves.driver_to_hub(fit)] if fit.drivers.any() else []
+        if fit.hidden and fit.drivers.max() < most_drivers(self.data):
+            others.append(moves.hubs_to_driver(fit))
+        return self.challenge(fit, others)
+
     def restart(self, fit: Fit) -> Fit:
-        """Restart a flexible filter's worst node and, if it misses the data, whole graphs."""
-        if not fit.flexible:
-            return fit
-        restarts = [moves.rewire] if fit.explains else [moves.rewire, moves.reheat]
+        """Restart a flexible filter's worst node, and whole graphs that miss the data."""
+        restarts = [moves.rewire] if fit.flexible else []
+        if not fit.explains:
+            restarts.append(moves.reheat)
         if not fit.explains and moves.laggards(fit).any():
-            restarts.append(moves.borrow)
-        return self.first_better(fit, (move(fit) for move in restarts), self.score(fit))
+            restarts.insert(0, moves.borrow)
+        better = self.first_better(fit, (move(fit) for move in restarts), self.score(fit))
+        if better is not fit:  # What failed on the old edges may succeed on these.
+            self.tabu = {fit.structure}
+        return better
 
     def switch(self, fit: Fit) -> Fit:
         """Race the untried models that differ from this one in the shift, filter or gains.

@@ -14,12 +14,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hji_support.bayes.likelihood import Linearised
-from hji_support.bayes.model import Model, Parameters, edge_scales
-from hji_support.bayes.tuning import TUNING
+from hji_support.stationary.likelihood import Linearised
+from hji_support.stationary.model import Model, Parameters, edge_scales
 from hji_support.utils.linalg import TINY, diagonals, outer_sum, to_matrices, to_pairs
 from hji_support.utils.types import Array
 
+GAIN_SPREAD = 0.3  # Of the prior on a log gain: filters alone spread nodes' deviations this much.
+LEAST_DIAGONAL_SPREAD = 1.0  # Any less, and a diagonal is slow to leave a constant.
 SCALE_STIFFNESS = 500  # The filter could undo any rescaling of S, so a spring holds its scale.
 GRADIENT_STEPS = 15  # The next step goes on from here, so an unfinished solve does no harm.
 GRADIENT_TOLERANCE = 0.02  # In posterior variances for each node.
@@ -222,11 +223,9 @@ def gaussian_posterior(
     curvature = _Curvature(model, at, line)
     diagonal = at.diagonal - at.diagonal.mean(axis=1, keepdims=True)
     gains = at.log_gains - at.log_gains.mean(axis=1, keepdims=True)
-    diagonal_spread = max(float(diagonal.std()), TUNING.least_diagonal_spread)
+    diagonal_spread = max(float(diagonal.std()), LEAST_DIAGONAL_SPREAD)
     diagonal_stiffness = diagonal_spread**-2 if free_diagonal else 1 / np.sqrt(TINY)
-    stiffness = _packed(
-        1 / sites.variance / 2, diagonal_stiffness, TUNING.gain_spread**-2, observed
-    )
+    stiffness = _packed(1 / sites.variance / 2, diagonal_stiffness, GAIN_SPREAD**-2, observed)
 
     entries = _entry_precisions(curvature, stiffness[:, :-1] / curvature.scales**2, observed)
     edges = _edge_precisions(curvature, entries, sites.variance)
@@ -248,7 +247,7 @@ def gaussian_posterior(
         complexity += _occam(diagonal, 2 * diagonals(entries.cavity), diagonal_spread)
     if model.gains:
         fitted += observed
-        complexity += _occam(gains, for_gains, TUNING.gain_spread)
+        complexity += _occam(gains, for_gains, GAIN_SPREAD)
     mean = at.edges + to_pairs(move[:, :-1]) + to_pairs(pull[:, :-1]) / cavity
     return GaussianPosterior(
         cavities=Gaussians(mean, variance),

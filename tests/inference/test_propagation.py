@@ -8,10 +8,10 @@ from scipy.linalg import expm
 from scipy.stats import norm
 
 import hji_core as hji
-from hji_support.bayes import cavity, initialisation, likelihood, spike_and_slab
-from hji_support.bayes.model import SHIFTS, Model, Parameters, shift_matrices
-from hji_support.bayes.spectral_response import FILTERS, Periodogram
 from hji_support.covariance.statistics import SufficientStatistics
+from hji_support.stationary import cavity, initialisation, likelihood, spike_and_slab
+from hji_support.stationary.model import SHIFTS, Model, Parameters, shift_matrices
+from hji_support.stationary.spectral_response import FILTERS, Periodogram
 from hji_support.utils.linalg import correlations_of, divided_differences, to_matrices, to_pairs
 from hji_support.utils.progress import progress
 

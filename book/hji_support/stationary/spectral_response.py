@@ -11,10 +11,15 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from numpy.polynomial.chebyshev import chebvander
 
-from hji_support.bayes.tuning import TUNING
 from hji_support.utils.linalg import diagonals, outer
 from hji_support.utils.types import Array
 
+LEAST_POWER = -3.0  # A monotone filter runs from a graphical model seen through much noise
+MOST_POWER = 0.5  # to a filter with two taps.
+FIRST_POWER = -0.35  # Between those of the usual filters, from -1 to 0.5.
+FEWEST_TERMS = 5  # The spectrum under a filter of three taps is a quartic.
+MOST_TERMS = 11  # Six taps. A longer filter is left to the arbitrary family.
+TERM_COST = 3.0  # Nats: the Bayesian information criterion's, at a few hundred samples.
 NUDGE = 1e-6  # For derivatives by finite differences, in numbers of order one.
 WILDEST_TERM = 10.0  # Times the largest variance. Tied frequencies would leave a term unbounded.
 
@@ -94,19 +99,18 @@ class Monotone:
         return FittedFilter(coefficients, np.linalg.qr(slopes.mT).Q)
 
     def _first_coefficients(self, data: Periodogram) -> Array:
-        """Draw a straight line through the logarithms of the variances, and take p midway."""
+        """Draw a straight line through the logarithms of the variances."""
         logs = np.log(np.maximum(data.measured, LEAST_SHARE * data.variances))
         ends = np.stack([1 - data.frequencies, data.frequencies], axis=2)
         levels = (np.linalg.pinv(ends) @ logs[..., None])[..., 0]
-        power = (TUNING.least_power + TUNING.most_power) / 2
-        return np.column_stack([levels, np.full(len(levels), power)])
+        return np.column_stack([levels, np.full(len(levels), FIRST_POWER)])
 
     def _newton_step(self, slopes: Array, errors: Array, power: Array) -> Array:
         """Move the power within its bounds, and then the two ends to suit it."""
         curvature = slopes @ slopes.mT + NEWTON_DAMPING * np.eye(3)
         pull = slopes @ errors[..., None]
         wanted = np.linalg.solve(curvature, pull)[:, 2, 0].clip(-POWER_STEP, POWER_STEP)
-        move = (power + wanted).clip(TUNING.least_power, TUNING.most_power) - power
+        move = (power + wanted).clip(LEAST_POWER, MOST_POWER) - power
         left = pull[:, :2] - curvature[:, :2, 2:] * move[:, None, None]
         levels = np.linalg.solve(curvature[:, :2, :2], left)[..., 0]
         return np.column_stack([levels.clip(-LEVEL_STEP, LEVEL_STEP), move])
@@ -125,8 +129,8 @@ class Polynomial:
     def fit(self, coefficients: Array | None, data: Periodogram) -> FittedFilter:
         weights = data.weights
         nodes = weights.shape[1]
-        most = min(TUNING.most_terms, nodes)
-        fewest = min(TUNING.fewest_terms, most)
+        most = min(MOST_TERMS, nodes)
+        fewest = min(FEWEST_TERMS, most)
         root = np.linalg.cholesky(data.overlap**2 / outer(weights) + NUDGE * np.eye(nodes))
         target = root.mT @ (data.variances * weights)[..., None]
         target += np.linalg.solve(root, (data.score / weights)[..., None])
@@ -135,7 +139,7 @@ class Polynomial:
         ridge = np.eye(most) / largest[:, None, None]
         directions, triangle = np.linalg.qr(np.concatenate([root.mT @ terms, ridge], axis=1))
         parts = (directions[:, :nodes].mT @ target)[..., 0]
-        worth = np.cumsum(data.information[:, None] * parts**2 / 2 - TUNING.term_cost, axis=1)
+        worth = np.cumsum(data.information[:, None] * parts**2 / 2 - TERM_COST, axis=1)
         kept = np.arange(most) < fewest + worth[:, fewest - 1 :].argmax(axis=1, keepdims=True)
         coefficients = np.linalg.solve(triangle, (parts * kept)[..., None])[..., 0]
         return FittedFilter(coefficients, np.linalg.qr(terms).Q * kept[:, None])

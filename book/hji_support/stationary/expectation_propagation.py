@@ -8,15 +8,24 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from hji_support.bayes.cavity import Gaussians, gaussian_posterior
-from hji_support.bayes.likelihood import Noise, degrees_of_freedom, linearise
-from hji_support.bayes.model import Model, Parameters
-from hji_support.bayes.spike_and_slab import Prior, Tilted, tilt
-from hji_support.bayes.tuning import TUNING
 from hji_support.covariance.statistics import SufficientStatistics
+from hji_support.estimate import LOADING_COST
+from hji_support.stationary.cavity import Gaussians, gaussian_posterior
+from hji_support.stationary.likelihood import Noise, degrees_of_freedom, linearise
+from hji_support.stationary.model import Model, Parameters
+from hji_support.stationary.spectral_response import TERM_COST
+from hji_support.stationary.spike_and_slab import FIRST_SPREAD, Prior, Tilted, tilt
 from hji_support.utils.linalg import pair_count
 from hji_support.utils.types import Array, Mask
 
+DAMPING = 0.8  # The share of the way that a step moves the parameters,
+SITE_DAMPING = 0.6  # and the sites. Whole steps would oscillate.
+TRUST_REGION = 0.45  # A step's squared length for each node, within which linearising holds.
+TEMPERING = 1.5  # Times nodes per sample, by which few samples overstate the curvature.
+SETTLED = 0.02  # A fit may stop once its edges want to move by under this share.
+MISFIT_MARGIN = 0.15  # Of χ², allowed for our approximations, besides
+MISFIT_DEVIATIONS = 4.0  # this many of its standard deviations.
+NEAR_MISFIT = 2.0  # Times the tempering power. Under it, further starts seldom help.
 LONGEST_DIAGONAL_MOVE = 2.0  # Beyond these two, linearising misleads.
 LONGEST_GAIN_MOVE = 0.3
 MOST_RESCALING = 1.25  # A step brings the typical edge back towards 1 by at most this factor.
@@ -88,7 +97,7 @@ class Fit:
     def missed(self) -> Mask:
         """Which graphs have more residual than sampling alone would leave, by a χ² test."""
         deviation = np.sqrt(2 / degrees_of_freedom(self.data, self.fitted))
-        limit = 1 + TUNING.misfit_margin + TUNING.misfit_deviations * deviation
+        limit = 1 + MISFIT_MARGIN + MISFIT_DEVIATIONS * deviation
         return ~(self.outcome.misfit < limit)
 
     @property
@@ -97,25 +106,25 @@ class Fit:
         return not self.missed.any()
 
     @property
-    def suspect(self) -> bool:
-        """Whether gains, a diagonal or uneven weights could be making up for a mistake."""
-        return self.model.per_node or self.prior.spread > TUNING.spread / 2
+    def heterogeneity(self) -> float:
+        """Higgins and Thompson's I²: the share of the residual that sampling does not explain."""
+        return 1 - 1 / max(self.outcome.misfit.mean() / (1 + MISFIT_MARGIN), 1)
 
     @property
-    def plain(self) -> bool:
-        """Whether the fit explains the data, and needs nothing `suspect` to do so."""
-        return self.explains and not self.suspect
+    def suspect(self) -> bool:
+        """Whether gains, a diagonal or uneven weights could be making up for a mistake."""
+        return self.model.per_node or self.prior.spread > FIRST_SPREAD / 2
 
     @property
     def near(self) -> bool:
         """Whether the misfit is small. In a short table, even a wrong model's is fairly small."""
         misfit = np.mean(self.outcome.misfit / tempering(self.data))
-        return self.explains or bool(misfit < TUNING.near_misfit)
+        return self.explains or bool(misfit < NEAR_MISFIT)
 
 
 def tempering(data: SufficientStatistics) -> Array:
     """Return the power of each graph's likelihood. A model overrates a short table."""
-    return 1 / (1 + TUNING.tempering * data.nodes / data.samples)
+    return 1 / (1 + TEMPERING * data.nodes / data.samples)
 
 
 def _updated_sites(old: Gaussians, cavities: Gaussians, edges: Tilted, share: float) -> Gaussians:
@@ -143,12 +152,12 @@ def step(fit: Fit, heat: float = 1.0) -> Fit:
     information = np.minimum(heat * line.information, data.samples / 2)
     line = line._replace(information=information * tempering(data))
     posterior = gaussian_posterior(fit.model, at, fit.sites, line)
-    edges = tilt(fit.prior, posterior.cavities, data.nodes)
+    edges = tilt(fit.prior, posterior.cavities, data.nodes, data.told)
 
     terms = line.filter.tangent.any(axis=1).sum(axis=1)
-    complexity = fit.complexity + posterior.complexity + TUNING.term_cost * terms.sum()
+    complexity = fit.complexity + posterior.complexity + TERM_COST * terms.sum()
     # A driver that earns less than its loadings cost is as good as left out of that graph.
-    price = TUNING.loading_cost * data.nodes
+    price = LOADING_COST * data.nodes
     earned = information[:, None] * line.drivers.gains
     complexity += np.minimum(earned, price).sum()
     loadings = line.drivers.loadings * (earned > price)[..., None]
@@ -158,11 +167,11 @@ def step(fit: Fit, heat: float = 1.0) -> Fit:
     evidence = line.log_likelihood - complexity
 
     # Near the answer, a gap that grows is an oscillation, so the steps become shorter.
-    swings = np.isfinite(evidence) and fit.explains and gap > max(fit.outcome.gap, TUNING.settled)
+    swings = np.isfinite(evidence) and fit.explains and gap > max(fit.outcome.gap, SETTLED)
     pace = SLOW_PACE if swings else fit.pace
-    sites = _updated_sites(fit.sites, posterior.cavities, edges, pace * TUNING.site_damping)
-    length = np.linalg.norm(move, axis=1, keepdims=True) / np.sqrt(TUNING.trust_region * data.nodes)
-    share = pace * TUNING.damping / length.clip(1)
+    sites = _updated_sites(fit.sites, posterior.cavities, edges, pace * SITE_DAMPING)
+    length = np.linalg.norm(move, axis=1, keepdims=True) / np.sqrt(TRUST_REGION * data.nodes)
+    share = pace * DAMPING / length.clip(1)
     unit = edges.typical.clip(1 / MOST_RESCALING, MOST_RESCALING)[:, None] ** pace
     diagonal_move = posterior.diagonal_move.clip(-LONGEST_DIAGONAL_MOVE, LONGEST_DIAGONAL_MOVE)
     gain_move = posterior.gain_move.clip(-LONGEST_GAIN_MOVE, LONGEST_GAIN_MOVE)

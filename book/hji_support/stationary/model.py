@@ -42,14 +42,6 @@ class Parameters(NamedTuple):
     log_gains: Array  # (K, O), against each node's standard deviation.
 
 
-class EdgePosterior(NamedTuple):
-    """What a model concludes of each pair of observed nodes, (K, pairs)."""
-
-    weights: Array  # Signed, and on any scale.
-    positive: Array  # The chance of a positive edge,
-    negative: Array  # and of a negative one.
-
-
 def edge_scales(shift: str, edges: Array) -> Array:
     """Return what each edge is multiplied by in S: 1, or 1 / √(d_i d_j) if normalised."""
     if shift != "normalised":

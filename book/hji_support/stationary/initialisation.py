@@ -6,13 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hji_support.bayes.tuning import TUNING
 from hji_support.covariance.statistics import SufficientStatistics
+from hji_support.stationary.spike_and_slab import FIRST_DEGREE
 from hji_support.utils.linalg import (
     TINY,
     correlations_of,
     diagonals,
-    leading_direction,
     pair_count,
     to_matrices,
     to_pairs,
@@ -20,7 +19,10 @@ from hji_support.utils.linalg import (
 from hji_support.utils.progress import ProgressBar
 from hji_support.utils.types import Array
 
-LEAST_RIDGE = 0.01  # Times the typical eigenvalue. It keeps an inverse or a logarithm in bounds.
+START_RIDGE = 0.01  # Times the typical eigenvalue. A rough start can ignore faint directions.
+POOLING = 0.7  # The vote of the mean over all graphs on which pairs a start keeps.
+LENIENCY = 0.4  # Multiplies the strictness where gains are guessed, since they blur the data.
+CLASH = 0.2  # Between two unrelated graphs, the cosine is seldom further below zero.
 HEAVIEST = 2.0  # A kept edge weighs at most this many times the lightest one.
 RELAXATION = 0.9  # Of a Douglas-Rachford step. Just under 1, it wanders but can still settle.
 ROUNDS = 40  # Of those steps, and one more for every two nodes: a large graph emerges slowly.
@@ -32,13 +34,13 @@ SLACK = 0.01  # and less than this in a weight that should be zero.
 
 def _strongest(pairs: Array, strengths: Array, nodes: int) -> Array:
     """Keep the strongest pairs, as many as a start has, in units of the weakest kept."""
-    kept = max(min(round(TUNING.degree * nodes / 2), pair_count(nodes) // 2), 1)
+    kept = max(min(round(FIRST_DEGREE * nodes / 2), pair_count(nodes) // 2), 1)
     weakest = np.partition(strengths, -kept, axis=-1)[..., -kept, None]
     return (strengths >= weakest) * pairs / (abs(weakest) + TINY)
 
 
 def _pooled(pairs: Array) -> Array:
-    return pairs + TUNING.pooling * (pairs.mean(axis=-2, keepdims=True) - pairs)
+    return pairs + POOLING * (pairs.mean(axis=-2, keepdims=True) - pairs)
 
 
 class Partial(NamedTuple):
@@ -50,11 +52,14 @@ class Partial(NamedTuple):
 
 def partial_correlations(data: SufficientStatistics) -> Partial:
     """Return the largest partial correlations, and how much of the whole they hold."""
-    ridge = (data.nodes / data.samples / 2 + LEAST_RIDGE) * data.typical
+    ridge = (data.nodes / data.samples / 2 + START_RIDGE) * data.typical
     precision = data.inverse(data.correlations + ridge[:, None, None] * np.eye(data.nodes))
     partial = -to_pairs(correlations_of(precision))
-    # A filter that falls where another rises negates them all, so bring them into line.
-    partial *= np.copysign(1, partial @ leading_direction(partial))[:, None]
+    # A filter that falls negates them all. Make most edges positive, unless the graphs then clash.
+    partial *= np.copysign(1, (partial**3).sum(axis=1, keepdims=True))
+    lengths = np.linalg.norm(partial, axis=1) + TINY
+    cosines = partial @ partial[lengths.argmax()] / lengths / lengths.max()
+    partial[cosines < -CLASH] *= -1
     edges = _strongest(partial, abs(_pooled(partial)), data.nodes)
     excess = partial**2 - 1 / data.samples[:, None]
     return Partial(edges, float(excess[edges != 0].sum() / max(excess.sum(), TINY)))
@@ -65,7 +70,7 @@ def guessed_gains(data: SufficientStatistics, power: float) -> Array:
     log_gains = np.zeros_like(data.log_deviations)
     for _ in range(BALANCE_ROUNDS):
         values, vectors = np.linalg.eigh(data.without_gains(log_gains))
-        values = values.clip(0) + LEAST_RIDGE * values.mean(axis=1, keepdims=True)
+        values = values.clip(0) + START_RIDGE * values.mean(axis=1, keepdims=True)
         excess = np.log(np.vecdot(vectors**2, values[:, None] ** power)) / power / 2
         log_gains += excess - excess.mean(axis=1, keepdims=True)
     return (log_gains + data.log_deviations).mean(axis=0) - data.log_deviations
@@ -105,11 +110,11 @@ def commuting(
     """
     values, vectors = np.linalg.eigh(data.without_gains(log_gains))
     seen = values[:, -min(data.nodes, int(data.samples.min())) :]
-    logs = np.log(values.clip(0) + LEAST_RIDGE * np.median(seen, axis=1, keepdims=True) + TINY)
+    logs = np.log(values.clip(0) + START_RIDGE * np.median(seen, axis=1, keepdims=True) + TINY)
     if data.basis is not None:  # The emptied direction says nothing, so it is given no weight.
         logs[:, 0] = logs[:, 1:].mean(axis=1)
     gaps = (logs[:, :, None] - logs[:, None]) ** 2
-    strictness = start.strictness * (TUNING.leniency if start.gains else 1)
+    strictness = start.strictness * (LENIENCY if start.gains else 1)
     passed = 1 / (1 + strictness * gaps / (gaps.mean(axis=(1, 2), keepdims=True) + TINY))
     transposed = np.ascontiguousarray(vectors.mT)
     tries = max(TRY_NODES // data.nodes, 1)

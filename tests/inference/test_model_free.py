@@ -3,14 +3,13 @@
 import networkx as nx
 import numpy as np
 import pytest
+from scipy.linalg import fractional_matrix_power
 from scipy.stats import norm
 
 import hji_core as hji
-from hji_support.bayes import averaging, low_rank, model_free
-from hji_support.bayes.model import EdgePosterior
-from hji_support.bayes.tuning import TUNING
-from hji_support.covariance.cleaning import Cleaned
-from hji_support.results import coverage
+from hji_support.estimate import Edges, change_bound
+from hji_support.model_free import low_rank, strengths
+from hji_support.model_free.spike_and_slab import spike_and_slab
 
 pytestmark = pytest.mark.filterwarnings("ignore::hji_core.DataWarning")
 
@@ -28,9 +27,9 @@ def groups(seed, rows, graphs=None):
 
 def test_the_spike_and_slab_is_bayes_rule():
     values = np.linspace(-1, 1, 9)
-    slab = 0.1 * norm.pdf(values, 0, np.hypot(TUNING.slab, 0.2))
+    slab = 0.1 * norm.pdf(values, 0, np.hypot(0.5, 0.2))
     noise = norm.pdf(values, 0, 0.2)
-    found = low_rank.spike_and_slab(values, 0.2**2, 0.1)
+    found = spike_and_slab(values, 0.2**2, 0.1, 0.5)
     assert found.chance == pytest.approx(slab / (slab + 0.9 * noise))
     assert found.log_bayes_factor == pytest.approx(np.log(slab / noise + 0.9))
 
@@ -39,7 +38,7 @@ def test_the_spike_and_slab_is_bayes_rule():
 def test_the_tree_is_networkxs(seed):
     R = np.corrcoef(np.random.default_rng(seed).standard_normal((9, 15)))
     tree = nx.to_numpy_array(nx.maximum_spanning_tree(nx.Graph(R**2)))
-    assert np.array_equal(model_free._tree(R) > 1 - 1e-12, tree > 0)
+    assert np.array_equal(abs(strengths._tree(R - np.eye(9))) > 1 - 1e-12, tree > 0)
 
 
 def test_a_strong_chain_is_sure_of_every_link_and_of_no_pair_that_skips_a_node():
@@ -48,22 +47,35 @@ def test_a_strong_chain_is_sure_of_every_link_and_of_no_pair_that_skips_a_node()
     assert np.array_equal(fit.probability[0] > 0.9, steps == 1) and not fit.warnings
 
 
-def test_an_average_does_not_cancel_a_graph_against_its_negative():
-    weights = np.array([[1.0, 0, -1]])
-    first = EdgePosterior(weights, 1.0 * (weights > 0), 1.0 * (weights < 0))
-    second = EdgePosterior(-7 * weights, first.negative, first.positive)
-    for weight, heavier in [(0.7, first), (0.3, second)]:
-        found = averaging.average(first, second, weight)
-        assert found.weights == pytest.approx(np.sign(heavier.weights))
-        assert found.positive == pytest.approx(heavier.positive)
+@pytest.mark.parametrize("power", [-2, -1, 0.5])
+def test_the_jacobian_of_a_power_is_the_numerical_one(power):
+    C = np.cov(np.random.default_rng(0).standard_normal((4, 12)))
+    upper = np.triu_indices(4)
+    root = fractional_matrix_power(C, 0.5)
+    found = low_rank.transformed(C[None], power)
+    scales = np.sqrt(np.outer(*[found.matrices[0].diagonal()] * 2))
+
+    def moved(i, j, step):
+        E = np.zeros((4, 4))
+        E[i, j] = E[j, i] = step
+        return (fractional_matrix_power(C + root @ E @ root, power) / power / scales)[upper]
+
+    slopes = [(moved(i, j, 1e-6) - moved(i, j, -1e-6)) / 2e-6 for i, j in np.transpose(upper)]
+    assert found.log_jacobian[0] == pytest.approx(np.linalg.slogdet(slopes)[1], abs=1e-5)
+
+
+def test_a_filter_that_falls_does_not_cancel_the_edges_where_both_routes_count():
+    graphs = hji.related_graphs(hji.erdos_renyi(14, 0.25, seed=0), seed=0)
+    C = np.linalg.inv(np.eye(14) + 0.8 * graphs / np.linalg.eigvalsh(graphs).max())
+    fits = [hji.infer(hji.sample_signals(C, 100, seed=seed)) for seed in range(6)]
+    mixed = [fit for fit in fits if 0 < fit.settings["stationary_weight"] < 1]
+    assert mixed and all(hji.graph_error(graphs, fit.graphs) < 0.5 for fit in mixed)
 
 
 def test_the_chance_of_a_difference_is_a_tight_bound_for_every_joint_distribution():
     joint = np.random.default_rng(0).dirichlet(np.full(9, 0.2), (15, 15)).reshape(15, 15, 3, 3)
     margins = np.array([joint.sum(axis=3), joint.sum(axis=2)])
-    tables = [Cleaned(np.eye(15), 100)] * 2
-    seen = np.ones((2, 15, 15), dtype=bool)
-    bound = coverage.corrected(margins[..., 0], margins[..., 1], tables, seen).change
+    bound = change_bound(Edges(None, margins[..., 0], margins[..., 1]))
     slack = 1 - np.trace(joint, axis1=2, axis2=3) - bound
     assert -1e-12 < slack.min() < 1e-3
 

@@ -1,0 +1,1 @@
+"""From cleaned covariances to a `Result`, by either route or by the convex program."""

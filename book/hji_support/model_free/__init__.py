@@ -1,0 +1,1 @@
+"""Edges and hidden nodes from the correlations, with no model of the signals. See `route`."""

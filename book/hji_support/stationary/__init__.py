@@ -1,0 +1,1 @@
+"""A Bayesian model of stationary signals, and the search for its best fit. See `route`."""
