@@ -201,3 +201,19 @@ def test_a_result_that_lacks_something_says_what():
     assert np.allclose(result.model(mean=MEAN).fill(GAPPY), MODEL.fill(GAPPY), rtol=1e-4)
     with pytest.raises(ValueError, match="`solve`"):
         hji.solve([np.eye(2) + 1]).model()
+
+
+def test_a_driver_that_raises_some_nodes_and_lowers_others_is_read_off_and_none_is_invented():
+    rng = np.random.default_rng(0)
+    chain = np.linalg.inv(np.eye(16) - 0.4 * (np.eye(16, k=1) + np.eye(16, k=-1)))
+    X = hji.sample_signals(chain, 2000, seed=rng)
+    assert hji.infer(X).model().hidden_signals(X).shape == (2000, 0)
+    cause = rng.normal(size=2000)
+    pull = np.tile([1, 0, -1, 0], 4)
+    X += np.outer(cause, pull)
+    model = hji.infer(X).model()
+    (signal,) = model.hidden_signals(X).T
+    r = np.corrcoef(signal, cause)[0, 1]
+    ceiling = np.corrcoef(X @ np.linalg.lstsq(X, cause)[0], cause)[0, 1]
+    assert abs(r) > ceiling - 0.02
+    assert np.array_equal(np.sign(r * model.loadings[0, pull != 0]), pull[pull != 0])
