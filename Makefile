@@ -18,7 +18,7 @@ export OMP_NUM_THREADS := 1
 export OPENBLAS_NUM_THREADS := 1
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
-.PHONY: book pdf lab test lint browser notebooks benchmark reproduce assignments pins compiled
+.PHONY: book pdf links lab test lint browser notebooks benchmark reproduce assignments pins compiled
 
 book: $(READY)
 	$(BIN)/jupyter-book build . --all --warningiserror --keep-going --quiet
@@ -29,6 +29,9 @@ book: $(READY)
 pdf: export HJI_PDF := 1
 pdf: book
 	$(BIN)/python book/_ext/pdf.py
+
+links: $(READY)
+	$(BIN)/jupyter-book build . --builder linkcheck --path-output _build/links
 
 lab: $(READY)
 	$(BIN)/python book/_ext/lab.py "$(LAB)"

@@ -28,6 +28,7 @@ sphinx:
     handouts: book/_ext
     passages: book/_ext
     repository: book/_ext
+    terms: book/_ext
   config:
     # Listed in full to leave out Jupyter Book's sphinx_thebe, which raises a script error.
     extensions:
@@ -52,6 +53,7 @@ sphinx:
       - sphinx_reredirects
       - sphinx_togglebutton
       - sphinxcontrib.bibtex
+      - terms
     add_module_names: false
     autodoc_member_order: bysource
     autodoc_typehints: none
@@ -61,17 +63,22 @@ sphinx:
     exercise_style: solution_follow_exercise
     html_copy_source: false # A chapter on its own cannot run: see book/_ext/download.py.
     html_css_files: [book.css]
-    html_js_files: [book.js]
+    html_js_files: [formulas.js, book.js]
     html_show_copyright: false
     html_static_path: [book/_static]
     html_theme_options:
       footer_content_items: []
       navbar_persistent: []
     language: en
+    linkcheck_anchors: false # Many sites add theirs by a script.
+    linkcheck_retries: 3
+    mathjax3_config: # Or every formula would be a stop for the Tab key.
+      options: {menuOptions: {settings: {inTabOrder: false}}}
     napoleon_use_ivar: true
     napoleon_use_param: false # Keeps arguments that share a description together.
     nb_merge_streams: true
     templates_path: [book/_templates]
+    toc_object_entries_show_parents: hide
     redirects: # Each address that a release has had, and the page that took its place.
       book/answers: interpreting.html
       book/brains: failures.html

@@ -22,6 +22,9 @@ SITE = ROOT / "_build/html"
 PAGES = re.findall(r"(?:root|file): (\S+)", (ROOT / "_toc.yml").read_text())
 REDIRECTS = yaml.safe_load((ROOT / "_config.yml").read_text())["sphinx"]["config"]["redirects"]
 WIDTHS = {"desktop": 1280, "phone": 375}
+PAPER = 650  # Pixels across A4, within its margins.
+CLIPPED_FORMULA = """e.getBoundingClientRect().width > e.closest("div.math").clientWidth
+    - (e.closest("div.math").querySelector(".eqno")?.offsetWidth ?? 0)"""
 expect.set_options(timeout=30_000)
 
 
@@ -69,10 +72,32 @@ def check_solutions(page):
 def check_sliders(page):
     for slider in page.locator(".hji-slider").all():
         frames, shown = slider.locator("img"), slider.locator("img:visible")
+        thumb, caption = slider.locator("input"), slider.locator("p:visible")
+        expect(thumb).to_have_attribute("aria-valuetext", caption.text_content())
         for key, frame in [("End", frames.last), ("Home", frames.first)]:
-            slider.locator("input").press(key)
+            thumb.press(key)
+            expect(thumb).to_have_attribute("aria-valuetext", caption.text_content())
             expect(frame).to_be_visible()
             expect(shown).to_have_count(1)
+
+
+def check_cues(page):
+    """Whatever scrolls sideways, other than code, comes to show a shadow, and nothing else does."""
+    page.wait_for_function(
+        """[...document.querySelectorAll("article :not(pre)")].every(e => {
+            if (!e.checkVisibility()) return true;
+            const style = getComputedStyle(e);
+            const scrolls = style.overflowX == "auto" && e.scrollWidth > e.clientWidth + 2;
+            return scrolls == (e.matches(".hji-scrolls") && style.boxShadow.includes("inset"));
+        })"""
+    )
+
+
+def check_print(page):
+    page.evaluate("measureFormulas()")
+    page.emulate_media(media="print")
+    page.set_viewport_size({"width": PAPER, "height": 800})
+    assert offenders(page, "article div.math mjx-math", CLIPPED_FORMULA) == []
 
 
 @pytest.mark.parametrize("screen", WIDTHS)
@@ -90,6 +115,10 @@ def test_page_works(page, name, screen):
     assert offenders(page, "article img", "e.getBoundingClientRect().right > innerWidth") == []
     assert offenders(page, ".cell_output .stream pre", "e.scrollWidth > e.clientWidth + 1") == []
     assert page.evaluate("document.documentElement.scrollWidth") <= WIDTHS[screen]
+    assert offenders(page, "span.math mjx-container", "e.tabIndex >= 0") == []
+    check_cues(page)
+    if screen == "desktop":
+        check_print(page)
 
 
 @pytest.mark.parametrize("old", REDIRECTS)
@@ -146,6 +175,43 @@ def test_search_puts_the_page_that_teaches_a_term_in_the_first_three(page, query
     expect(page.locator(":target")).to_be_visible()
 
 
+@pytest.mark.parametrize(
+    ("query", "address"),
+    [
+        ("infer", "api.html#hji_core.infer"),
+        ("hji.infer", "api.html#hji_core.infer"),
+        ("hji.spectrum()", "api.html#hji_core.spectrum"),
+        ("spectrum", "spectrum.html"),
+        ("graphical lasso", "graphical.html"),
+        ("hidden node", "hidden.html"),
+        ("regularization", "relaxations.html"),
+        ("Candes", ""),
+    ],
+)
+def test_search_puts_first_what_was_asked_for(page, query, address):
+    page.goto((SITE / "search.html").as_uri() + f"?q={query}")
+    first = page.locator("#search-results li a").first
+    assert first.get_attribute("href").startswith(f"book/{address}")
+
+
+def test_each_link_of_the_glossary_leads_to_its_term():
+    def uses(element, term):
+        return re.search(rf"\b{term}s?\b", " ".join(element.text.replace("-", " ").split()), re.I)
+
+    links = parsed(SITE / "book/glossary.html").select("article td:first-child a")
+    n_aimed = 0
+    for link in links:
+        file, anchor = link["href"].split("#")
+        article = parsed(SITE / "book" / file).select_one("article")
+        target = article.find(id=anchor)
+        if not target.text:  # A section's further anchors are empty, and stand before its heading.
+            target = target.find_next(["h1", "h2", "h3"])
+        term = link.text.partition(",")[0].removesuffix("s").replace("-", " ")
+        assert uses(target, term) or not any(uses(p, term) for p in article.select("p")), term
+        n_aimed += bool(uses(target, term))
+    assert n_aimed > 0.9 * len(links)
+
+
 def test_search_says_when_it_finds_nothing(page):
     page.goto((SITE / "search.html").as_uri() + "?q=<b>marmalade")
     expect(page.locator("#search-results")).to_have_text("No page has all of these words.")
@@ -159,8 +225,13 @@ def test_a_tap_or_enter_enlarges_a_figure(page):
     assert large.bounding_box()["width"] > 1.5 * figure.bounding_box()["width"]
     page.get_by_role("button", name="Close", exact=True).click()
     expect(large).to_have_count(0)
+    page.wait_for_function("!history.state")
     figure.press("Enter")
     expect(large).to_be_visible()
+    page.go_back()
+    expect(large).to_have_count(0)
+    assert page.url.endswith("joint.html")
+    expect(page.get_by_text("Tap the figure").first).to_be_visible()
 
 
 def test_after_back_a_sliders_thumb_and_figure_agree(page):
@@ -186,15 +257,21 @@ def test_in_dark_mode_the_api_entry_that_a_link_leads_to_is_readable(page):
     assert min(contrasts) > 4.5  # What WCAG asks of text.
 
 
-def test_an_equation_in_an_exercise_has_no_bars_beside_it(page):
-    page.goto((SITE / "book/stationarity.html").as_uri())
-    check_formulas(page)
-    formulas = ".exercise div.math mjx-container"
-    ground = "getComputedStyle(e.closest('.exercise')).backgroundColor"
-    assert page.locator(formulas).count()
-    assert (
-        offenders(page, formulas, f"!getComputedStyle(e).backgroundImage.includes({ground})") == []
-    )
+def test_the_contents_of_the_reference_fit_their_column(page):
+    page.set_viewport_size({"width": WIDTHS["desktop"], "height": 800})
+    page.goto((SITE / "book/api.html").as_uri() + "#hji_core.Result.differences")
+    page.add_style_tag(content=".page-toc ul { display: flex !important }")  # Unfolds them all.
+    expect(page.locator(".page-toc code").first).to_be_visible()
+    assert offenders(page, ".bd-sidebar-secondary", "e.scrollWidth > e.clientWidth") == []
+
+
+def test_on_narrow_paper_the_widest_formulas_shrink_to_fit(page):
+    page.goto((SITE / "book/relaxations.html").as_uri())
+    page.evaluate("measureFormulas()")
+    page.set_viewport_size({"width": 300, "height": 800})
+    assert offenders(page, "article div.math mjx-math", CLIPPED_FORMULA)
+    page.emulate_media(media="print")
+    assert offenders(page, "article div.math mjx-math", CLIPPED_FORMULA) == []
 
 
 def test_the_pdf_has_contents_with_the_right_pages_and_every_figure_and_solution():

@@ -4,6 +4,9 @@ import re
 import shutil
 import subprocess
 import sys
+import threading
+from functools import partial
+from http.server import HTTPServer, SimpleHTTPRequestHandler
 from pathlib import Path
 
 import nbformat
@@ -12,6 +15,7 @@ import yaml
 from repository import address
 
 ROOT = Path(__file__).parents[1]
+JUPYTER_BOOK = Path(sys.executable).with_name("jupyter-book")
 # Every page that a release has had. Add new pages at each release, and remove none.
 RELEASED = """
     answers api bibliography brains case1_hidden case2_samples case3_students commutator contest
@@ -32,8 +36,8 @@ def set_remote(folder, url):
     subprocess.run(["git", "-C", folder, "remote", "add", "origin", url], check=True)
 
 
-def build(folder):
-    """Build with the real configuration, and return the pages' text by name."""
+def write_book(folder, prose="# Prose"):
+    """Write two pages with the real configuration."""
     for name in ["book/_ext", "book/_static", "book/_templates"]:
         shutil.copytree(ROOT / name, folder / name)
     for name in ["_config.yml", "book/references.bib"]:
@@ -41,13 +45,17 @@ def build(folder):
     (folder / "_toc.yml").write_text(
         "{format: jb-book, root: book/a, parts: [{caption: Part, chapters: [file: book/b]}]}"
     )
-    (folder / "book/a.md").write_text("# Prose")
+    (folder / "book/a.md").write_text(prose)
     notebook = nbformat.v4.new_notebook(cells=[nbformat.v4.new_markdown_cell("# Notebook")])
     (folder / "book/assignments").mkdir()
     for name in ["book/b.ipynb", "book/assignments/marking.ipynb"]:
         nbformat.write(notebook, folder / name)
-    command = [Path(sys.executable).with_name("jupyter-book"), "build", "-W", "-q", folder]
-    subprocess.run(command, check=True)
+
+
+def build(folder):
+    """Return the built pages' text by name."""
+    write_book(folder)
+    subprocess.run([JUPYTER_BOOK, "build", "-W", "-q", folder], check=True)
     assert not list(folder.glob("_build/html/**/marking*"))
     return {path.stem: path.read_text("utf-8") for path in folder.glob("_build/html/book/*.html")}
 
@@ -92,6 +100,18 @@ def test_with_no_address_no_button_leads_outside(clone):
     assert downloads == ["../learning-graphs.zip"]
     assert (clone / "_build/html/learning-graphs.zip").is_file()
     assert "url=model.html" in pages["estimator"]
+
+
+def test_the_link_check_fails_on_a_dead_link_and_names_it_alone(clone, monkeypatch):
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+    with HTTPServer(("127.0.0.1", 0), partial(SimpleHTTPRequestHandler, directory=clone)) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        site = f"http://127.0.0.1:{server.server_port}"
+        write_book(clone, f"# Prose\n\n[Alive]({site}/_toc.yml) and [dead]({site}/gone).")
+        run = subprocess.run([JUPYTER_BOOK, "build", clone, "--builder", "linkcheck"])
+        server.shutdown()
+    report = (clone / "_build/html/output.txt").read_text()
+    assert run.returncode and re.findall(r"\[broken\] (\S+):", report) == [f"{site}/gone"]
 
 
 def test_with_an_address_a_notebook_opens_in_binder(clone, monkeypatch):

@@ -11,9 +11,11 @@ from pages import Link, Page
 from pybtex.database import Entry, parse_file
 from pybtex.plugin import find_plugin
 from pybtex.richtext import Text
+from terms import GLOSSARY, introduction
 
 # Code in backticks, which a role may precede. Listings match too, and so are left as they are.
 CODE = re.compile(r"(?:\{(?P<role>[\w:]+)\})?(?P<ticks>`+)(?P<content>.+?)(?P=ticks)", re.S)
+BOLD = re.compile(r"\*\*(.+?)\*\*", re.S)
 TITLED = re.compile(r"(?P<text>.+?)\s*<(?P<target>.+)>", re.S)
 
 
@@ -34,6 +36,7 @@ class Resolver:
 
     def __init__(self, pages: list[Page], references: Path) -> None:
         self.pages = {page.name: Link(page.title, page.file) for page in pages}
+        self.cells = {page.name: page.cells for page in pages}
         self.numbers = {page.name: page.number for page in pages}
         self.labels = {label: link for page in pages for label, link in page.labels.items()}
         self.sources = parse_file(references).entries
@@ -55,10 +58,21 @@ class Resolver:
             return f"`{content.removeprefix('~')}`"
         known = self.pages if role == "doc" else self.labels
         if titled := TITLED.fullmatch(content):
-            return markdown(Link(titled["text"], known[titled["target"]].address))
+            address = known[titled["target"]].address
+            if role == "doc" and page.name == Path(GLOSSARY).name:
+                address += self.cell_of(titled["text"], titled["target"])
+            return markdown(Link(titled["text"], address))
         if role == "doc" and page.is_notebook and self.numbers[content]:  # As in chapters.py.
             return markdown(Link(f"Chapter {self.numbers[content]}", known[content].address))
         return markdown(known[content])
+
+    def cell_of(self, term: str, page: str) -> str:
+        """Return the end of an address that leads to where `page` introduces `term`."""
+        prose = [(c.source, c.id) for c in self.cells[page] if c.cell_type == "markdown"]
+        bold = [(words, cell) for text, cell in prose for words in BOLD.findall(text)]
+        headings = [(text.partition("\n")[0], cell) for text, cell in prose if text[0] == "#"]
+        found = introduction(term, bold, headings, prose)
+        return f"#cell-id={found}" if found else ""
 
     def cite(self, key: str, role: str) -> str:
         entry = self.sources[key]

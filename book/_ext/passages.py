@@ -11,6 +11,7 @@ from typing import Any
 
 from bs4 import BeautifulSoup, Tag
 from sphinx.application import Sphinx
+from terms import entries
 
 UNSEARCHED = ".headerlink, .cell_output, .viewcode-link, div.math, script, style"
 DEFINED = "section > p > strong"  # A term is set in bold where it is introduced.
@@ -36,6 +37,7 @@ def write_passages(app: Sphinx, error: Exception | None) -> None:
     if error is not None or app.builder.format != "html":
         return
     pages = []
+    glossary = entries(Path(app.srcdir))
     for name in sorted(app.env.found_docs):
         source = Path(app.outdir, f"{name}.html").read_text("utf-8")
         article = BeautifulSoup(source, "html.parser").select("article.bd-article")[0]
@@ -45,7 +47,9 @@ def write_passages(app: Sphinx, error: Exception | None) -> None:
             tex = formula.get_text().removeprefix(r"\(").removesuffix(r"\)")
             formula.string = "…" if "\\" in tex or "{" in tex else tex
         found = list(passages(article))[::-1]
-        pages.append({"address": f"{name}.html", "title": found[0]["heading"], "passages": found})
+        terms = [entry.term for entry in glossary if f"book/{entry.page}" == name]
+        page = {"address": f"{name}.html", "title": found[0]["heading"], "glossary": terms}
+        pages.append(page | {"passages": found})
     Path(app.outdir, "passages.js").write_text(f"const PAGES = {json.dumps(pages)};", "utf-8")
 
 

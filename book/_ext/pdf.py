@@ -19,6 +19,8 @@ SITE = ROOT / "_build/html"
 PDF = SITE / "learning-graphs.pdf"
 SCREEN_ONLY = """details.hide, .tag_hide-cell, .headerlink, .viewcode-link, .toctree-wrapper, input,
     .hji-handout"""
+FOR_FORMULAS_AND_STYLE = """link[rel=stylesheet], script[src*=mathjax], script[src*=formulas],
+    script:-soup-contains(MathJax)"""
 NO_NETWORK = [
     "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
     "--disable-background-networking",
@@ -76,7 +78,7 @@ def whole_book(pages: list[Page]) -> str:
     """Return all pages as one, with the styles and scripts of the first that has formulas."""
     title = html.escape(yaml.safe_load((ROOT / "_config.yml").read_text("utf-8"))["title"])
     head = next(soup for soup in map(built, pages) if soup.select(".math")).select("head")[0]
-    kept = head.select("link[rel=stylesheet], script[src*=mathjax], script:-soup-contains(MathJax)")
+    kept = head.select(FOR_FORMULAS_AND_STYLE)
     return (
         f'<!doctype html><html lang="en" data-theme="light"><meta charset="utf-8">'
         f"<title>{title}</title>{''.join(map(str, kept))}"
@@ -92,7 +94,7 @@ def write_pdf(browser: Browser) -> None:
     tab = browser.new_page()
     try:
         tab.goto(source.as_uri(), timeout=0)
-        tab.evaluate("MathJax.startup.promise.then(() => document.fonts.ready).then(() => {})")
+        tab.evaluate("measureFormulas()")
         tab.pdf(path=PDF, prefer_css_page_size=True)
         draft = PdfReader(PDF)
         numbers = {

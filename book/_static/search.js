@@ -1,15 +1,21 @@
 // Rank the PAGES of passages.js for the query in the address, and show an excerpt of each.
 // `Stemmer` and `stopwords` are Sphinx's.
 (() => {
-  // What a match adds. A page teaches the words that it has in its headings, or sets in bold.
-  const WEIGHTS = { title: 4, term: 3, heading: 1.5, text: 1, code: 0.2 };
+  // What a match adds. A page teaches the words that it has in its headings, or sets in bold,
+  // and above all those for which the glossary sends a reader there.
+  const WEIGHTS = { glossary: 6, title: 4, term: 3, heading: 1.5, text: 1, code: 0.2 };
   const BEFORE = 10; // Words of an excerpt ahead of the first match,
   const LENGTH = 40; // and in all.
 
   const stemmer = new Stemmer();
   const known = new Map();
   const stem = (word) => known.get(word) ?? known.set(word, stemmer.stemWord(word)).get(word);
-  const split = (text) => text.toLowerCase().match(/[\p{L}\p{N}]+/gu) ?? [];
+  // Both sides lose their accents, and "-ize", "-yze" and "neighbor" are spelt as the book does.
+  const fold = (text) =>
+    text.normalize("NFD").replace(/\p{M}/gu, "").toLowerCase()
+      .replace(/(?<=\p{L}{2}[iy])z(?=[aei])/gu, "s")
+      .replace(/(neighbo|colo|behavio)r/g, "$1ur");
+  const split = (text) => fold(text).match(/[\p{L}\p{N}]+/gu) ?? [];
   // Stems confuse words, as "covariates" with "covariance". A plural is all that we ignore at first.
   const singular = (word) => word.replace(/s$/, "");
 
@@ -27,6 +33,8 @@
       const scattered = wanted.every((word) => words.includes(word));
       return phrases.length || (scattered ? 0.5 : 0);
     };
+    // A handout's title names what it practises, which a chapter teaches.
+    const inTitle = (page) => (page.address.includes("handout_") ? 0 : count(page.title));
     const isAsked = (term) => String(read(term)) === String(wanted);
     const score = (passages) =>
       WEIGHTS.term * passages.some((passage) => passage.terms.some(isAsked)) +
@@ -36,7 +44,11 @@
       }, 0);
     return PAGES.map((page) => ({
       page,
-      score: score(page.passages) + WEIGHTS.title * count(page.title),
+      titled: inTitle(page) > 0,
+      score:
+        score(page.passages) +
+        WEIGHTS.title * inTitle(page) +
+        WEIGHTS.glossary * page.glossary.some(isAsked),
       best: count(page.title) && count(page.passages[0].text) >= 1
         ? page.passages[0]
         : page.passages.reduce((a, b) => (score([b]) > score([a]) ? b : a)),
@@ -44,6 +56,14 @@
     }))
       .filter((hit) => hit.score > 0)
       .sort((a, b) => b.score - a.score);
+  }
+
+  // Return the entries of the reference that the query names, as in `infer` or `hji.infer()`.
+  function named() {
+    const name = query.trim().replace(/^(hji|hji_core)\.|\(.*$/g, "").toLowerCase();
+    const isNamed = ({ anchor }) => anchor.startsWith("hji_core.") && anchor.toLowerCase().endsWith(`.${name}`);
+    return PAGES.flatMap((page) => page.passages.filter(isNamed).map((best) => ({ page, best, matches: () => false })))
+      .sort((a, b) => a.best.anchor.length - b.best.anchor.length);
   }
 
   function element(tag, ...children) {
@@ -66,7 +86,11 @@
   if (!asked.length) return;
   const exact = search(singular);
   const related = search(stem).filter((hit) => !exact.some(({ page }) => page === hit.page));
-  const hits = [...exact, ...related];
+  const entries = named();
+  const pages = [...exact, ...related].filter(({ page }) => page !== entries[0]?.page);
+  // A plain word, such as "spectrum", leads first to a chapter that has it in its title.
+  const chapters = /[.(_]/.test(query) ? [] : exact.filter((hit) => hit.titled && pages.includes(hit));
+  const hits = entries.length ? [...new Set([...chapters, ...entries, ...pages])] : pages;
   const list = element("ul", ...hits.map(entry));
   list.className = "search";
   const verdict = hits.length ? `Pages found: ${hits.length}.` : "No page has all of these words.";

@@ -126,14 +126,18 @@ def slider(draw: Callable[[Any], plt.Figure], values: Iterable[Any], label: str,
     """
     from IPython.display import HTML
 
+    values = list(values)
+    require(values, "Give the slider at least one value.")
+    captions = [html.escape(f"{label}: {value}") for value in values]
     frames: list[str] = []
-    for value in values:
-        caption = html.escape(f"{label}: {value}")
+    for value, caption in zip(values, captions, strict=True):
         image = f'<img alt="{html.escape(alt)} {caption}" src="{_data_address(draw(value))}">'
         frames.append(f"<div{' hidden' if frames else ''}><p>{caption}</p>{image}</div>")
     show = "[...this.nextSibling.children].forEach((f, i) => f.hidden = i != this.value)"
+    say = "this.ariaValueText = this.nextSibling.children[this.value].firstChild.textContent"
     return HTML(
-        f'<div class="hji-slider"><input type="range" value="0" oninput="{show}" '
-        f'max="{len(frames) - 1}" aria-label="{html.escape(label)}">'
+        f'<div class="hji-slider"><input type="range" value="0" oninput="{show}; {say}" '
+        f'max="{len(frames) - 1}" aria-label="{html.escape(label)}" '
+        f'aria-valuetext="{captions[0]}">'
         f"<div>{''.join(frames)}</div></div>"
     )
