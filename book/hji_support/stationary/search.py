@@ -78,16 +78,13 @@ class Search(Racing):
     def find(self) -> Fit:
         """Climb from each start that sets a record and could win. If all fail, try once more."""
         for starts in filter(None, map(list, self.rounds())):
-            # Drivers flatter a wrong start, so one with drivers is no mark for later ones.
-            undriven = [climb.start for climb in self.climbs if not climb.start.drivers.any()]
-            record = max(map(self.score, undriven), default=NO_TARGET)
+            record = self.score(self.best_start) if self.climbs else NO_TARGET
             winner = self.race(starts, record)
             if not self.climbs or self.score(winner) > record + self.margin:
                 end = winner if self.outclassed(winner) else self.climb(winner)
                 self.climbs.append(Climb(winner, end))
         if not (self.leader.near or self.suits_rival):
-            best = max(self.climbs, key=lambda climb: self.score(climb.end))
-            start = self.run(moves.reheat(best.start))
+            start = self.run(moves.reheat(self.best_start))
             self.climbs.append(Climb(start, self.climb(start)))
         return self.calmed(self.leader) if self.weight(self.leader) else self.leader
 
@@ -95,6 +92,12 @@ class Search(Racing):
     def leader(self) -> Fit:
         """The best fit so far."""
         return max((climb.end for climb in self.climbs), key=self.score)
+
+    @property
+    def best_start(self) -> Fit:
+        """The best start so far with no driver, since drivers flatter a wrong one."""
+        undriven = (climb.start for climb in self.climbs if not climb.start.drivers.any())
+        return max(undriven, key=self.score)
 
     def weight(self, fit: Fit) -> float:
         """Return a fit's weight beside the model-free route, from its lead in evidence.
