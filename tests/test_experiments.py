@@ -181,7 +181,7 @@ def test_each_number_of_each_trial_is_noticed(lab, chapter):
         used = names_used(experiment.build_trial(recipe))
         for edit in edits([node for node in settings if analyse(node).writes & used]):
             try:
-                trial = experiment.build_trial(compile(tree, "edited", "exec"))
+                trial = experiment.build_trial(ast.unparse(tree))
             except (ValueError, IndexError, KeyError):  # The edit is itself a mistake.
                 continue
             assert experiment.fingerprint(trial) != books, edit
@@ -264,13 +264,15 @@ def quick_lineplot(rows, *, x, y, ax, hue=None, **_):
 
 
 def run_for_real(lab, chapter, old="", new="", ending=""):
-    """Run a chapter of the copy after an edit, and return what each of its cells printed."""
-    script = "\nprint('NEXT CELL')\n".join(cell.source for cell in code(lab / f"{chapter}.ipynb"))
-    assert old in script
-    script = f"import experiment\nexperiment.PATIENCE = 0\n{script.replace(old, new)}\n{ending}"
+    """Run a chapter of the copy in IPython after an edit, and return what each of its cells printed."""
+    cells = [cell.source for cell in code(lab / f"{chapter}.ipynb")]
+    assert any(old in cell for cell in cells)
+    script = "\nprint('NEXT CELL')\n".join(cell.replace(old, new) for cell in cells)
+    Path("run.ipy").write_text(f"import experiment\nexperiment.PATIENCE = 0\n{script}\n{ending}")
+    command = [sys.executable, "-m", "IPython", "--HistoryManager.enabled=False", "run.ipy"]
     env = os.environ | {"MPLBACKEND": "Agg"}
-    run = subprocess.run([sys.executable, "-c", script], env=env, capture_output=True, text=True)
-    assert run.returncode == 0, run.stderr
+    run = subprocess.run(command, env=env, capture_output=True, text=True)
+    assert run.returncode == 0, run.stdout + run.stderr
     return run.stdout.split("NEXT CELL")
 
 

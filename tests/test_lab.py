@@ -206,9 +206,10 @@ def test_the_download_holds_the_library_and_the_rows_but_no_answers(tmp_path):
     # This quick chapter needs the module and the stored rows, and downloads nothing.
     script = "\n".join(code(nbformat.read(folder / "lab/weights.ipynb", 4)))
     env = os.environ | {"MPLBACKEND": "Agg", "PYTHONPATH": str(next(tmp_path.glob("*.whl")))}
-    (folder / "lab/weights.py").write_text(script, "utf-8")
-    command = [sys.executable, "-m", "IPython", "--HistoryManager.enabled=False", "weights.py"]
-    subprocess.run(command, cwd=folder / "lab", env=env, check=True)
+    (folder / "lab/weights.ipy").write_text(script, "utf-8")
+    command = [sys.executable, "-m", "IPython", "--HistoryManager.enabled=False", "weights.ipy"]
+    printed = subprocess.check_output(command, cwd=folder / "lab", env=env, text=True)
+    assert "Knowing the degrees" in printed and "YOUR OWN RUN" not in printed
 
 
 def test_binder_and_the_git_address_give_the_library_trusted_chapters_and_a_cache(tmp_path):

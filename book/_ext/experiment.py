@@ -4,6 +4,7 @@ The chapters of the reader's copy call this one. It notices an edit by comparing
 and every value that the code uses, with those of the book's own trial.
 """
 
+import ast
 import dis
 import inspect
 import json
@@ -88,7 +89,9 @@ def fingerprint(value: Any, within: tuple[Any, ...] = ()) -> Any:
 
 def build_trial(recipe: str) -> Callable[..., Any]:
     namespace: dict[str, Any] = {"__name__": "__main__", "read_csv": pd.read_csv}
-    exec(recipe, namespace)
+    # One at a time, as IPython does. Python compiles a call otherwise if it sees the import too.
+    for statement in ast.parse(recipe).body:
+        exec(compile(ast.Module([statement], []), "recipe", "exec"), namespace)
     return namespace["TRIAL"]
 
 
