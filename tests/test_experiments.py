@@ -264,7 +264,7 @@ def quick_lineplot(rows, *, x, y, ax, hue=None, **_):
 
 
 def run_for_real(lab, chapter, old="", new="", ending=""):
-    """Run a chapter of the copy in IPython after an edit, and return what each of its cells printed."""
+    """Run a chapter of the copy in IPython after an edit, and return what each cell printed."""
     cells = [cell.source for cell in code(lab / f"{chapter}.ipynb")]
     assert any(old in cell for cell in cells)
     script = "\nprint('NEXT CELL')\n".join(cell.replace(old, new) for cell in cells)
