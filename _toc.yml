@@ -35,6 +35,7 @@ parts:
       - file: book/model_free
       - file: book/shifts
       - file: book/model
+      - file: book/families
   - caption: In practice
     numbered: 1
     chapters:
