@@ -89,6 +89,7 @@ sphinx:
       book/reading_paper: reading.html
       book/reading_practice: reading.html
       book/sachs: failures.html
+      book/shifts: model.html
       book/similarity: joint.html
       book/students: case3_students.html
       book/weather: failures.html

@@ -33,7 +33,6 @@ parts:
       - file: book/smooth
       - file: book/direction
       - file: book/model_free
-      - file: book/shifts
       - file: book/model
       - file: book/families
   - caption: In practice

@@ -21,7 +21,7 @@ ROUNDS = 10  # Of expectation maximisation, which has settled by then.
 
 
 class Strengths(NamedTuple):
-    """Each table's strength of each pair, (K, pairs), and its variance from sampling."""
+    """Each table's strength of each pair, (K, pairs), and its variance."""
 
     values: Array
     variances: Array
@@ -57,8 +57,10 @@ def shared(alone: Strengths, least_error: float) -> Strengths:
         share = (differing + PSEUDO_COUNT * FIRST_SHARE) / total
         excess = weights * (1 - differs) * ((values - theirs) ** 2 - noise)
         drift = excess.sum(axis=1, keepdims=True).clip(0) / (total - differing)
-    borrowed = (1 - differs) * errors / (noise + drift)
+    if_agrees = errors / (noise + drift)
+    borrowed = (1 - differs) * if_agrees
+    doubt = differs * (1 - differs) * (if_agrees * (theirs - values)) ** 2  # Over whether it does.
     return Strengths(
         values=values + borrowed * (theirs - values),
-        variances=(1 - borrowed) ** 2 * alone.variances + borrowed**2 * sampling,
+        variances=(1 - borrowed) ** 2 * alone.variances + borrowed**2 * sampling + doubt,
     )

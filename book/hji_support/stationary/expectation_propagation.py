@@ -111,6 +111,11 @@ class Fit:
         return 1 - 1 / max(self.outcome.misfit.mean() / (1 + MISFIT_MARGIN), 1)
 
     @property
+    def blurred(self) -> bool:
+        """Whether the weights have spread out since the start, as those of a wrong graph do."""
+        return self.prior.spread > FIRST_SPREAD
+
+    @property
     def suspect(self) -> bool:
         """Whether gains, a diagonal or uneven weights could be making up for a mistake."""
         return self.model.per_node or self.prior.spread > FIRST_SPREAD / 2

@@ -13,7 +13,7 @@ TRIAL_STEPS = 3  # Each round of successive halving.
 STEPS = 14  # Enough for a fit to adapt to a move.
 MARGIN = 4.0  # The nats that a move must gain, since evidence is approximate:
 MARGIN_PER_ENTRY = 0.005  # more so, the more numbers the covariances hold.
-FAR_MARGIN = 0.05  # For each entry. Far from the data, any move takes a tenth off the residual.
+FAR_MARGIN = 0.05  # For each entry. Any move takes a tenth off the residual of a wrong graph.
 HORIZON = 4.0  # Gains shrink, so all later ones seldom add up to this many of the last.
 PLATEAU = 12.0  # Margins that a fit can still gain after it seems to have stalled.
 NO_TARGET = float("-inf")
@@ -34,8 +34,8 @@ class Racing:
         return float(fit.outcome.evidence - 2 * self.margin * (fit.hidden + fit.drivers.max()))
 
     def beats(self, fit: Fit, other: Fit) -> bool:
-        """Say whether a fit leads another by the margin, which is wider far from the data."""
-        margin = self.margin + FAR_MARGIN * self.entries * other.heterogeneity
+        """Say whether a fit leads another by the margin, which is wider for a wrong graph."""
+        margin = self.margin + FAR_MARGIN * self.entries * other.heterogeneity * other.blurred
         return self.score(fit) > self.score(other) + margin
 
     def steady_score(self, fit: Fit) -> float:

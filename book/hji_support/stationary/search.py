@@ -24,7 +24,6 @@ from hji_support.stationary.expectation_propagation import Fit, Structure
 from hji_support.stationary.model import SHIFTS, Model
 from hji_support.stationary.racing import NO_TARGET, Racing
 from hji_support.stationary.spectral_response import FEWEST_TERMS, FILTERS
-from hji_support.stationary.spike_and_slab import FIRST_SPREAD
 from hji_support.utils.linalg import TINY, correlations_of, pair_count
 from hji_support.utils.progress import ProgressBar
 from hji_support.utils.types import Array
@@ -118,7 +117,7 @@ class Search(Racing):
         """Say whether a start trails the other route, misses the data and has blurred weights."""
         hope = DECISIVE * self.entries
         behind = self.score(start) + hope < self.rival.evidence
-        return behind and not start.near and start.prior.spread > FIRST_SPREAD
+        return behind and not start.near and start.blurred
 
     def challenge(self, fit: Fit, neighbours: Iterable[Fit]) -> Fit:
         """Race the neighbours that this climb has not tried. With none, return the fit."""
@@ -147,7 +146,7 @@ class Search(Racing):
                 fit = neighbour
                 failures = 0
                 if kinds[0] == self.grow and moves.laggards(fit).any():
-                    kinds.rotate(-1)  # A stuck graph needs a restart, and not another node.
+                    fit = self.restart(fit)  # A stuck graph needs this, and not another node.
             else:
                 kinds.rotate(-1)
                 failures += 1
@@ -158,20 +157,23 @@ class Search(Racing):
     def rounds(self) -> Iterator[Iterator[Fit]]:
         """Yield rounds of starts until a fit is near the data.
 
-        Sparse partial correlations point to a monotone filter. Its round then comes first, and
-        the grid of strictness is gone through once. Otherwise it is again, with gains.
+        The sparser the partial correlations, the sooner the monotone round comes. Unless they are
+        sparse, the grid of strictness is gone through again, with gains.
         """
         passes = [False] if self.sparse else [False, True]
         grid = itertools.product(passes, STRICTNESS) if self.ample else ()
         rounds = list(itertools.starmap(self.polynomial_starts, grid))
         monotone = self.monotone_starts(self.partial.edges, self.shifts)
-        delay = len(STRICTNESS) if self.partial.concentration < DENSE else 1
-        rounds.insert(0 if self.sparse else delay, monotone)
+        dense = self.partial.concentration < DENSE
+        rounds.insert(0 if self.sparse else len(STRICTNESS) if dense else 1, monotone)
+        due = not dense  # A polynomial with hidden nodes can imitate heat, so try that too.
         for starts in [*rounds, self.exact_starts()]:
             yield starts
             if starts is monotone:
+                due = False
                 yield self.driven_starts()
-            if self.leader.near or (self.suits_rival and not self.weight(self.leader)):
+            lost = self.suits_rival and not self.weight(self.leader)
+            if lost or (self.leader.near and not due):
                 return
 
     def monotone_starts(
