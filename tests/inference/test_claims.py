@@ -99,6 +99,14 @@ def test_a_filter_or_a_noisy_sensor_is_no_hidden_node(readings, shift):
     assert sum(map(bool, kinds)) <= 2
 
 
+def test_the_smooth_mode_of_a_short_table_is_no_sure_driver():
+    for seed in range(24):
+        rng = np.random.default_rng(seed)
+        C = np.linalg.inv(laplacian(hji.erdos_renyi(14, 0.25, seed=rng)) + 0.5 * np.eye(14))
+        fit = hji.infer([hji.sample_signals(C, 80, seed=rng)], shift="none")
+        assert "driver" not in fit.settings["hidden_kinds"] and len(fit.edges())
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_one_driver_stays_one_driver_when_the_seventh_digit_changes(seed):
     rng = np.random.default_rng(seed)

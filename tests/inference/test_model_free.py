@@ -1,5 +1,7 @@
 """The model-free route, and the choice between it and a stationary model."""
 
+from types import SimpleNamespace
+
 import networkx as nx
 import numpy as np
 import pytest
@@ -7,7 +9,8 @@ from scipy.linalg import fractional_matrix_power
 from scipy.stats import norm
 
 import hji_core as hji
-from hji_support.estimate import Edges, change_bound
+from hji_support.estimate import Edges, Estimate, change_bound
+from hji_support.inference.averaging import choose
 from hji_support.model_free import low_rank, strengths
 from hji_support.model_free.spike_and_slab import spike_and_slab
 
@@ -64,12 +67,15 @@ def test_the_jacobian_of_a_power_is_the_numerical_one(power):
     assert found.log_jacobian[0] == pytest.approx(np.linalg.slogdet(slopes)[1], abs=1e-5)
 
 
-def test_a_filter_that_falls_does_not_cancel_the_edges_where_both_routes_count():
-    graphs = hji.related_graphs(hji.erdos_renyi(14, 0.25, seed=0), seed=0)
-    C = np.linalg.inv(np.eye(14) + 0.8 * graphs / np.linalg.eigvalsh(graphs).max())
-    fits = [hji.infer(hji.sample_signals(C, 100, seed=seed)) for seed in range(6)]
-    mixed = [fit for fit in fits if 0 < fit.settings["stationary_weight"] < 1]
-    assert mixed and all(hji.graph_error(graphs, fit.graphs) < 0.5 for fit in mixed)
+@pytest.mark.parametrize("weight, sign", [(0.7, 1), (0.3, -1)])
+def test_an_average_does_not_cancel_a_graph_against_its_negative(weight, sign):
+    weights = np.array([[1.0, 0, -1]])
+    edges = Edges(weights, 1.0 * (weights > 0), 1.0 * (weights < 0))
+    first = Estimate(edges, np.zeros(3), None, 0, SimpleNamespace(weight=weight))
+    second = first._replace(edges=Edges(-7 * weights, edges.negative, edges.positive))
+    found = choose(first, second).edges
+    assert found.weights == pytest.approx(sign * weights)
+    assert found.positive - found.negative == pytest.approx(sign * weights)
 
 
 def test_the_chance_of_a_difference_is_a_tight_bound_for_every_joint_distribution():

@@ -6,7 +6,7 @@ import dataclasses
 
 import numpy as np
 
-from hji_support.covariance.independence import AMPLE, dependent
+from hji_support.covariance.independence import dependent
 from hji_support.covariance.statistics import SufficientStatistics
 from hji_support.estimate import (
     LOADING_COST,
@@ -33,6 +33,7 @@ CUT = 0.5  # An edge is a pair above this strength,
 BLUR = 0.12  # give or take this, at which the chances match known wirings.
 ROUNDS = 4  # Of expectation maximisation, for the share of pairs that are more than noise.
 HUB_COSINE = 0.6  # Between links and loadings. Hubs give about 0.75, and drivers 0.4.
+REVEALING = 500  # So many samples would show a partial correlation of 0.2, had one been left.
 POSSIBLE_CHANCE = 0.1  # So that what a possible hidden node would explain is never sure.
 
 
@@ -111,7 +112,7 @@ def estimate(data: SufficientStatistics) -> Estimate:
     rest = correlations_of(R - loadings.mT @ loadings)
     cost = LOADING_COST * data.nodes * loadings.any(axis=2).sum(axis=1)
     support = np.maximum(support, evidence(rest, data.samples) - cost)
-    ample = data.samples.min() >= AMPLE * data.nodes
+    ample = data.samples.sum() >= REVEALING
     no_graph = ample and not dependent(dataclasses.replace(data, correlations=rest)).any()
     drivers = np.array(list(map(_is_driver, found))) | no_graph
     # A clique can imitate any hub. So only a strong driver is clear, or one that leaves no edges.
