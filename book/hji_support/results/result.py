@@ -46,10 +46,11 @@ class Result(record.Record):
         `filter` and node `gains` that it chose; its count of `hidden_nodes` and their
         `hidden_kinds`, each a hub or a driver, and "possible" if edges could imitate it;
         the share of the nodes' dependence that this model accounts for in the worst table (`fit`),
-        and the rest (`residual`); the `misfit`, which is near 1 if sampling alone `explained` that;
-        the model's `stationary_weight` in the graphs, where the model-free route has the rest, and
-        whether the search for it may have `stopped_short`; the `cleaning` that the rows had; and
-        the `effective_samples` that each table is worth.
+        and the rest (`residual`); the `misfit`, which is near 1 if that is sampling noise; the
+        model's `stationary_weight` in the graphs, where the model-free route has the rest;
+        `explained`, if it has both some weight and such a misfit; whether its search may have
+        `stopped_short`; the `cleaning` that the rows had; and the `effective_samples` that each
+        table is worth.
         A fit with ``refine=False`` is never `explained`, and alone uses `beta`, `gamma` and `mu`.
     nodes : tuple
         The names of the nodes. If tables lack some, ``settings["absent"]`` has their positions
