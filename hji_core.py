@@ -591,6 +591,11 @@ def infer(
         routes obey it, and use it for the other pairs. A second fit without it warns where the
         data flatly contradict it.
 
+    Returns
+    -------
+    Result
+        The graphs, each edge's probability, the hidden nodes, and a `model` of each condition.
+
     Examples
     --------
     >>> graphs = related_graphs(erdos_renyi(12, 0.3, seed=0), seed=0)

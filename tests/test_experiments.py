@@ -159,7 +159,7 @@ def test_a_chapter_needs_nothing_of_its_checks_and_asserts_nothing_of_its_rows(c
     sweeps = {place for place, node in enumerate(nodes) if sweeps_in(node)}
     for place, (node, statement) in enumerate(zip(nodes, statements, strict=True)):
         assert not statement.reads & lost, statement.source
-        if chapter in OPEN_GRIDS and any(isinstance(part, ast.Assert) for part in ast.walk(node)):
+        if any(isinstance(part, ast.Assert) for part in ast.walk(node)):
             assert not needed(statements, statement.reads, place) & sweeps, statement.source
 
 

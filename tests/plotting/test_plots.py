@@ -207,6 +207,13 @@ def test_fifty_graphs_each_get_a_panel_on_a_page_of_sane_shape():
     assert len(figure.axes) == 50 and 0.5 < width / height < 2
 
 
+@pytest.mark.parametrize("weight, marked", [(-1e-9, False), (-1, True)])
+def test_a_missed_edge_is_not_marked_negative(weight, marked):
+    estimate = 1.0 * RING
+    estimate[0, 1] = estimate[1, 0] = weight
+    assert ("negative" in legend(hji.plot_graphs(RING, estimate))) == marked
+
+
 @pytest.mark.parametrize("method", ["plot", "plot_differences"])
 @pytest.mark.parametrize("options", [{}, {"kind": "matrix"}, {"positions": MAP}], ids=str)
 def test_an_empty_graph_is_drawn_and_says_so(method, options):

@@ -44,6 +44,7 @@ def _estimate_panels(true: Array, estimates: Array, hidden: Mask, threshold: flo
         weights = np.zeros_like(truth)
         weights[observed] = estimate
         kept = abs(weights) > threshold
+        weights = np.where(kept, weights, abs(weights))  # A missed edge has no sign.
         kinds = {"edge": real & kept, "false": kept & ~real, "missed": real & ~kept}
         panels.append(Panel(f"Recovered {k}", weights, kinds, hidden))
     return panels

@@ -191,7 +191,12 @@ class Search(Racing):
         """
         loadings = self.rival.hidden.loadings
         counts = loadings.any(axis=2).sum(axis=1) if loadings.size else 1
-        hinted = loadings.size or self.leader.model.gains or not self.leader.explains
+        leader = self.leader
+        imitating = leader.hidden or leader.model.per_node or leader.blurred
+        driven = any(kind.endswith("driver") for kind in self.rival.hidden.kinds)
+        hinted = (
+            driven or (loadings.size and imitating) or leader.model.gains or not leader.explains
+        )
         if hinted and most_drivers(self.data):
             R = correlations_of(self.data.regularised(0) - loadings.mT @ loadings)
             rest = dataclasses.replace(self.data, correlations=R)
