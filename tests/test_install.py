@@ -14,7 +14,8 @@ from packaging.requirements import Requirement
 
 ROOT = Path(__file__).parents[1]
 PIP = [sys.executable, "-m", "pip", "--quiet", "--disable-pip-version-check"]
-(EXAMPLE,) = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.DOTALL)
+README = (ROOT / "README.md").read_text("utf-8")
+EXAMPLE = "".join(re.findall(r"```python\n(.*?)```", README, re.DOTALL))
 USE = f"""
 import importlib.util, sys
 import hji_core as hji, hji_support, pandas as pd

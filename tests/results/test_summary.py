@@ -65,6 +65,7 @@ def test_the_summary_speaks_plainly():
         "2 graphs on 5 nodes",
         "  wet: 3 edges (1 negative), 2 shared by all, 1 particular to it",
         "  dry: 3 edges (2 negative), 2 shared by all, 1 particular to it",
+        "Share of their edges that two graphs have in common: 67%",
         "Pairs that very probably differ between the graphs: 2",
         "Weights cannot be compared between graphs. `compare` tests their strengths.",
         "Hidden nodes found: 1",

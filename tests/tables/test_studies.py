@@ -120,7 +120,7 @@ def test_an_absent_node_is_unknown_where_unseen_and_may_differ_elsewhere(tmp_pat
 
 @pytest.mark.parametrize("option", [{"n_jobs": 0}, {"n_jobs": "2"}, {"seed": -1}, {"seed": "a"}])
 def test_a_bad_seed_or_worker_count_fails_before_the_fit(option, monkeypatch):
-    monkeypatch.setattr(hji, "_fit", None)
+    monkeypatch.setattr(hji.Estimator, "fit", None)
     with pytest.raises(ValueError, match=f"Make {next(iter(option))}"):
         hji.infer(A, resamples=2, **option)
 
