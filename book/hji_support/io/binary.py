@@ -13,7 +13,7 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 
 from hji_support.io.formats import pick
-from hji_support.io.matlab import check_intact, unpacked_size
+from hji_support.io.matlab import check_file
 from hji_support.tables.conversion import as_table, is_a, some
 from hji_support.utils.exceptions import DataWarning
 from hji_support.utils.files import blaming_damage
@@ -61,7 +61,7 @@ def _is_table(array: Stored) -> bool:
     return array.dtype.kind in "fiubcO" and sum(length > 1 for length in array.shape) > 1
 
 
-def _chosen_table(arrays: dict[str, Stored], sheet: str | int | None, kind: str) -> pd.DataFrame:
+def _chosen_table(arrays: dict[str, Stored], sheet: str | int | None) -> pd.DataFrame:
     """Return the chosen array, or the only one that can be a table, with any names beside it."""
     tables = [name for name, array in arrays.items() if _is_table(array)]
     if len(arrays) == 1 or isinstance(sheet, str):
@@ -73,8 +73,8 @@ def _chosen_table(arrays: dict[str, Stored], sheet: str | int | None, kind: str)
         f"It holds several arrays: {shapes}. Choose one with sheet=, as in sheet={tables[0]!r}.",
     )
     name = pick(tables, sheet, "arrays")
-    table = as_table(_loaded(arrays[name], name, kind), f"array {name!r}")
-    return table if arrays[name].dtype.names else _labelled(table, arrays, kind)
+    table = as_table(_loaded(arrays[name], name), f"array {name!r}")
+    return table if arrays[name].dtype.names else _labelled(table, arrays)
 
 
 def _lists(arrays: dict[str, Stored], length: int) -> dict[str, Stored]:
@@ -86,7 +86,7 @@ def _lists(arrays: dict[str, Stored], length: int) -> dict[str, Stored]:
     }
 
 
-def _labelled(table: pd.DataFrame, arrays: dict[str, Stored], kind: str) -> pd.DataFrame:
+def _labelled(table: pd.DataFrame, arrays: dict[str, Stored]) -> pd.DataFrame:
     """Label each axis by the one list of text that fits it. Warn if names may have been missed."""
     unused: dict[str, Stored] = {}
     named = False
@@ -95,7 +95,7 @@ def _labelled(table: pd.DataFrame, arrays: dict[str, Stored], kind: str) -> pd.D
         readable = [name for name, array in lists.items() if not array.dtype.hasobject]
         if len(readable) == 1 and table.shape[0] != table.shape[1]:
             (name,) = readable
-            labels = [_text(label) for label in _loaded(lists[name], name, kind).ravel()]
+            labels = [_text(label) for label in _loaded(lists[name], name).ravel()]
             if axis == 0 or len(set(labels)) == length:
                 table = table.set_axis(labels, axis=axis)
                 named = axis == 1
@@ -116,7 +116,7 @@ def _text(label: Any) -> str:
     return (label.decode(errors="replace") if isinstance(label, bytes) else str(label)).strip()
 
 
-def _loaded(array: Stored, name: str, kind: str) -> Any:
+def _loaded(array: Stored, name: str) -> Any:
     require(
         not array.dtype.hasobject,
         f"Array {name!r} holds Python objects, and unpickling them could run code: save it again "
@@ -128,7 +128,7 @@ def _loaded(array: Stored, name: str, kind: str) -> Any:
         "and pass infer an array of graphs by samples by nodes.",
     )
     check_room(math.prod(array.shape) * max(array.dtype.itemsize, 1))
-    with blaming_damage(f"This {kind} file"):
+    with blaming_damage("It"):
         values = array.load()
     return values.squeeze() if values.ndim > 2 else values
 
@@ -154,7 +154,7 @@ def _numpy_array(stream: IO[bytes]) -> Stored:
 def read_npy(stream: IO[bytes], sheet: str | int | None) -> pd.DataFrame:
     with blaming_damage("This NumPy file"):
         array = _numpy_array(stream)
-    return _chosen_table({"of the file": array}, None, "NumPy")
+    return _chosen_table({"of the file": array}, None)
 
 
 def read_npz(stream: IO[bytes], sheet: str | int | None) -> pd.DataFrame:
@@ -166,7 +166,7 @@ def read_npz(stream: IO[bytes], sheet: str | int | None) -> pd.DataFrame:
         }
     require("manifest" not in arrays or "graphs" not in arrays, "Open it with Result.load.")
     require("indptr" not in arrays, "This is a sparse matrix: use scipy.sparse.load_npz.")
-    return _chosen_table(arrays, sheet, "NumPy")
+    return _chosen_table(arrays, sheet)
 
 
 # ---- MATLAB, up to version 7
@@ -176,10 +176,7 @@ def read_matlab(stream: IO[bytes], sheet: str | int | None) -> pd.DataFrame:
     import scipy.io
 
     with blaming_damage("This MATLAB file"):
-        size = unpacked_size(stream)
-    check_room(size)
-    with blaming_damage("This MATLAB file"):
-        check_intact(stream)
+        check_file(stream)
         stream.seek(0)
         variables = scipy.io.loadmat(stream, simplify_cells=True)
     arrays = {
@@ -192,7 +189,7 @@ def read_matlab(stream: IO[bytes], sheet: str | int | None) -> pd.DataFrame:
         "__function_workspace__" not in variables or any(map(_is_table, arrays.values())),
         "It holds a MATLAB table or other object, which only MATLAB reads: use writetable there.",
     )
-    return _chosen_table(arrays, sheet, "MATLAB")
+    return _chosen_table(arrays, sheet)
 
 
 def _matlab_arrays(name: str, value: Any) -> Iterator[tuple[str, Stored]]:
@@ -253,7 +250,7 @@ def read_hdf5(stream: IO[bytes], sheet: str | int | None) -> pd.DataFrame:
             file.visititems(visit)
         for way_out in special:
             raise ValueError(f"This is {way_out}, and pass the table to infer.")
-        return _chosen_table(arrays, sheet, "HDF5")
+        return _chosen_table(arrays, sheet)
 
 
 # ---- Parquet
@@ -263,8 +260,7 @@ def read_parquet(stream: IO[bytes], sheet: str | int | None) -> pd.DataFrame:
     parquet = _optional("pyarrow.parquet", "Parquet")
     with blaming_damage("This Parquet file"):
         file = parquet.ParquetFile(stream)
-    check_room(NUMBER_BYTES * file.metadata.num_rows * file.metadata.num_columns)
-    with blaming_damage("This Parquet file"):
+        check_room(NUMBER_BYTES * file.metadata.num_rows * file.metadata.num_columns)
         return file.read(use_threads=False).to_pandas(use_threads=False)
 
 

@@ -22,28 +22,26 @@ from hji_support.utils.validation import require
 XML_PER_BYTE = 4  # A number of 8 bytes takes about 32 as XML.
 
 
-def read_workbook(source: Source, sheet: str | int | None, options: Options) -> pd.DataFrame:
+def read_workbook(source: Source, options: Options) -> pd.DataFrame:
     """Return the table on the chosen sheet, or on the only sheet that has one."""
     import openpyxl
 
-    with source.open() as stream, tempfile.TemporaryDirectory() as folder:
+    with source.open() as stream, tempfile.TemporaryDirectory() as tmp, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="openpyxl")  # About styles that it drops.
         with blaming_damage("This Excel file"):
             unpacked = sum(member.file_size for member in zipfile.ZipFile(stream).infolist())
-        check_room(unpacked / XML_PER_BYTE)
-        copy = Path(folder) / "sheet.tsv"
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module="openpyxl")  # About styles that it drops.
+            check_room(unpacked / XML_PER_BYTE)
+            book = openpyxl.load_workbook(stream, read_only=True, data_only=True)
+            names = [s.title for s in book.worksheets if source.sheet is not None or _has_table(s)]
+        require(names, "No sheet holds a table of two rows and two columns.")
+        name = pick(names, source.sheet, "sheets with a table")
+        copy = Path(tmp) / "sheet.tsv"
+        try:
             with blaming_damage("This Excel file"):
-                book = openpyxl.load_workbook(stream, read_only=True, data_only=True)
-                names = [s.title for s in book.worksheets if sheet is not None or _has_table(s)]
-            require(names, "No sheet holds a table of two rows and two columns.")
-            name = pick(names, sheet, "sheets with a table")
-            try:
-                with blaming_damage("This Excel file"):
-                    _write_text(book[name], copy, options.decimal)
-            except OSError as error:
-                error.add_note(f"The sheet is copied to {folder}: make room, or set TMPDIR.")
-                raise
+                _write_text(book[name], copy, options.decimal)
+        except OSError as error:
+            error.add_note(f"The sheet is copied to {tmp}: make room, or set TMPDIR.")
+            raise
         return read_text(on_disk(copy), dataclasses.replace(options, sep="\t", encoding="utf-8"))
 
 

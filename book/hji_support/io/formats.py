@@ -163,11 +163,7 @@ def _is_hdf5(source: Source) -> bool:
 def _decompressed(source: Source, kind: str) -> Source:
     """Return the bytes inside a compressed file, whose size is projected from their start."""
     produced = 0
-    with (
-        source.open() as outer,
-        blaming_damage(f"This {kind} file"),
-        CODECS[kind].open(outer) as inner,
-    ):
+    with source.open() as outer, CODECS[kind].open(outer) as inner:
         while produced < PROBE_BYTES and (block := inner.read(BLOCK_BYTES)):
             produced += len(block)
         size = produced if produced < PROBE_BYTES else produced * source.size / outer.tell()
@@ -176,14 +172,10 @@ def _decompressed(source: Source, kind: str) -> Source:
 
 def _members(source: Source) -> dict[str, zipfile.ZipInfo]:
     """Return the files in an archive, without the hidden ones that macOS adds."""
-    with (
-        blaming_damage("This zip file"),
-        source.open() as stream,
-        zipfile.ZipFile(stream) as archive,
-    ):
+    with blaming_damage("This zip file"), source.open() as stream:
         return {
             member.filename: member
-            for member in archive.infolist()
+            for member in zipfile.ZipFile(stream).infolist()
             if not member.is_dir() and not PurePosixPath(member.filename).name.startswith(".")
         }
 

@@ -6,12 +6,14 @@ gives its type and size. An array is an element that holds further elements.
 
 from __future__ import annotations
 
+import os
 import struct
 import zlib
 from collections.abc import Iterator
 from typing import IO, NamedTuple
 
 from hji_support.io.formats import HEAD_BYTES
+from hji_support.utils.resources import check_room
 from hji_support.utils.validation import require
 
 HEADER_BYTES = 128  # The last two give the byte order.
@@ -34,33 +36,26 @@ class Element(NamedTuple):
     size: int
 
 
-def unpacked_size(stream: IO[bytes]) -> int:
-    """Add up the sizes of the variables, from their tags alone."""
-    order = _byte_order(stream)
-    total = end = stream.seek(0, 2)
-    for variable in _elements(stream, order, HEADER_BYTES, end) if order else ():
-        if variable.kind == COMPRESSED:
-            stream.seek(variable.start)
-            tag = zlib.decompressobj().decompress(stream.read(HEAD_BYTES), TAG_BYTES)
-            _, size = struct.unpack(f"{order}II", tag)
-            total += size - variable.size
-    return total
-
-
-def check_intact(stream: IO[bytes]) -> None:
-    """Refuse a file with a wrong checksum, or with an array whose parts do not fit its class."""
-    order = _byte_order(stream)
-    for variable in _elements(stream, order, HEADER_BYTES, stream.seek(0, 2)) if order else ():
+def check_file(stream: IO[bytes]) -> None:
+    """Refuse a file that is too large, has a wrong checksum, or has an array with wrong parts."""
+    # Version 4 has no byte order here, and no tags to check.
+    order = {b"IM": "<", b"MI": ">"}.get(stream.read(HEADER_BYTES)[-2:], "")
+    size = stream.seek(0, os.SEEK_END)
+    variables = list(_elements(stream, order, HEADER_BYTES, size)) if order else []
+    check_room(size + sum(_growth(stream, order, v) for v in variables if v.kind == COMPRESSED))
+    for variable in variables:
         if variable.kind == COMPRESSED:
             _check_sum(stream, variable)
         else:
             _check_array(stream, order, variable)
 
 
-def _byte_order(stream: IO[bytes]) -> str:
-    """Return the order as `struct` spells it, or nothing for version 4, which has no tags."""
-    stream.seek(0)
-    return {b"IM": "<", b"MI": ">"}.get(stream.read(HEADER_BYTES)[-2:], "")
+def _growth(stream: IO[bytes], order: str, variable: Element) -> int:
+    """Return the bytes that unpacking adds to a variable, from the tag at its start alone."""
+    stream.seek(variable.start)
+    tag = zlib.decompressobj().decompress(stream.read(HEAD_BYTES), TAG_BYTES)
+    _, size = struct.unpack(f"{order}II", tag)
+    return size - variable.size
 
 
 def _elements(stream: IO[bytes], order: str, position: int, end: int) -> Iterator[Element]:

@@ -11,13 +11,8 @@ import re
 
 from hji_support.io.formats import BLOCK_BYTES, PROBE_BYTES, Source
 
-MARKS = {  # UTF-32 comes first, since its mark begins with that of UTF-16.
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-UNMARKED = ["utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be"]
+# UTF-32 comes first, since its byte-order mark begins with that of UTF-16.
+WIDE = ["utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be"]
 CONTROL = re.compile(r"[\x00-\x08\x0e-\x19\x1b]")  # Tabs, line ends and DOS's end mark may occur.
 
 WESTERN = "cp1252"
@@ -47,10 +42,10 @@ MISPLACED = re.compile(r"[a-z][À-Þ]|[^\x00-\x7f]{3}|ñ(?![aeiouáéíóú])|õ
 
 def unicode_encoding(head: bytes) -> str:
     """Return the form of Unicode that a file's first bytes suggest."""
-    encoding = next((name for mark, name in MARKS.items() if head.startswith(mark)), None)
-    if encoding:
-        return encoding
-    for encoding in UNMARKED if b"\0" in head else ["utf-8"]:
+    for encoding in WIDE:
+        if head.startswith("\ufeff".encode(encoding)):
+            return encoding
+    for encoding in WIDE if b"\0" in head else ["utf-8"]:
         text = head.decode(encoding, errors="ignore")
         if not CONTROL.search(text) and (encoding == "utf-8" or re.search(r"\d.*[\r\n]", text)):
             return encoding

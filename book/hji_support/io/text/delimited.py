@@ -13,7 +13,7 @@ from collections.abc import Iterable, Iterator
 from hji_support.io.formats import BLOCK_BYTES, Source
 from hji_support.io.text.columns import typed_table
 from hji_support.io.text.decoding import legacy_encoding, unicode_encoding
-from hji_support.io.text.headers import Heading, Row, find_heading
+from hji_support.io.text.headers import Heading, Row, Top
 from hji_support.io.text.numerals import find_decimal, is_missing, is_number
 from hji_support.tables.row_labels import DATE
 from hji_support.utils.libraries import pd
@@ -61,17 +61,13 @@ class Text:
 
 def read_text(source: Source, options: Options) -> pd.DataFrame:
     """Return a text file's table. Columns with no name are called "", or numbered if all are."""
-    if not options.encoding:
-        encoding = unicode_encoding(source.head())
-        try:
-            return _read(Text(source, encoding), options)
-        except UnicodeError:
-            require(encoding == "utf-8", f"Its {encoding} text is damaged: name its encoding=.")
-    encoding = options.encoding or legacy_encoding(source)
+    encoding = options.encoding or unicode_encoding(source.head())
     try:
         return _read(Text(source, encoding), options)
     except UnicodeError as error:
-        raise ValueError(f"Its text is not {encoding}: name another encoding=.") from error
+        if options.encoding or encoding != "utf-8":
+            raise ValueError(f"Its text is damaged, or not {encoding}: set encoding=.") from error
+    return read_text(source, dataclasses.replace(options, encoding=legacy_encoding(source)))
 
 
 def _layout(text: Text, options: Options) -> tuple[str, Heading]:
@@ -80,11 +76,9 @@ def _layout(text: Text, options: Options) -> tuple[str, Heading]:
     lines = _sample_lines(text.lines(skipped))
     require(any(map(str.strip, lines)), "It is empty" + " from header= on" * bool(skipped) + ".")
     sep = _find_separator(lines, options.sep)
-    rows = list(_split(lines, sep))
+    rows = list(_split(lines, sep, skipped))
     require(rows, "It is empty.")
-    quoted = {line + skipped for line in _quoted_lines(lines, rows)}
-    rows = [Row(row.line + skipped, row.cells) for row in rows]
-    return sep, find_heading(rows, options.header, quoted)
+    return sep, Top(rows, _quoted_lines(lines, rows, skipped)).heading(options.header)
 
 
 def _read(text: Text, options: Options) -> pd.DataFrame:
@@ -158,13 +152,13 @@ def _find_separator(lines: list[str], given: str | None) -> str:
     return best
 
 
-def _quoted_lines(lines: list[str], rows: list[Row]) -> set[int]:
+def _quoted_lines(lines: list[str], rows: list[Row], start: int) -> set[int]:
     """Return the lines with every name in quotes, in a table whose samples have fewer quotes."""
     usual = max(line.count('"') for line in lines[len(lines) // 2 :])
     return {
         row.line
         for row in rows
-        if lines[row.line].count('"') >= max(2 * sum(map(bool, row.cells)), usual + 1)
+        if lines[row.line - start].count('"') >= max(2 * sum(map(bool, row.cells)), usual + 1)
         if not any("," in cell for cell in row.cells)
     }
 
@@ -192,10 +186,9 @@ def _samples(rows: Iterable[Row], heading: Heading, sep: str) -> Iterator[Row]:
         if _is_note(row) and len(notes) < SAMPLE_ROWS:
             notes.append(row)
             continue
-        if notes:  # They were not at the foot after all.
-            yield from (_fitted(note, heading, sep) for note in notes)
-            notes.clear()
-        yield row if len(row.cells) == heading.width else _fitted(row, heading, sep)
+        for sample in (*notes, row):  # Any notes were not at the foot after all.
+            yield sample if len(sample.cells) == heading.width else _fitted(sample, heading, sep)
+        notes.clear()
 
 
 def _is_comment(row: Row, heading: Heading) -> bool:
