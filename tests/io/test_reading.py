@@ -330,3 +330,21 @@ def test_large_measurements_stay_floats(tmp_path):
 def test_a_clock_in_nanoseconds_is_a_clock(tmp_path):
     ticks = 1_700_000_000_000_000_001 + 10**6 * np.arange(20)
     assert read(tmp_path, CLEAN.assign(ns=ticks).to_csv(index=False)).index.tolist() == list(ticks)
+
+
+def test_a_fault_below_a_stated_header_is_reported_in_its_own_row(tmp_path):
+    with pytest.raises(ValueError, match="Row 24 opens a quote"):
+        read(tmp_path, "Run 7\nMonday\n" + TEXT + '1.5,2,"3\n4,5,6\n7,8,9\n', header=2)
+
+
+def test_a_number_as_index_is_not_taken_for_true(tmp_path):
+    with pytest.raises(ValueError, match="index= names 2"):
+        read(tmp_path, TEXT, index=2)
+    table = read(tmp_path, NUMBERED["no header"], index=2)
+    assert np.array_equal(table.index, CLEAN.c) and np.array_equal(table, CLEAN.iloc[:, :2])
+
+
+@pytest.mark.parametrize("mark", ["", "\ufeff"])
+@pytest.mark.parametrize("encoding", ["utf-16-le", "utf-16-be", "utf-32-le", "utf-32-be"])
+def test_wide_unicode_is_read_in_either_byte_order(tmp_path, encoding, mark):
+    assert read(tmp_path, (mark + TEXT).encode(encoding)).equals(CLEAN)

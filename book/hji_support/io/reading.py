@@ -102,7 +102,7 @@ def _read(file: Path, sheet: str | int | None, options: Options) -> pd.DataFrame
     if source.format == "text":
         return read_text(source, options)
     if source.format == "Excel":
-        return read_workbook(source, source.sheet, options)
+        return read_workbook(source, options)
     with source.open() as stream:
         return READERS[source.format](stream, source.sheet)
 
@@ -129,7 +129,7 @@ def _with_index(table: pd.DataFrame, index: Any) -> pd.DataFrame:
 
 
 def _named_columns(table: pd.DataFrame, index: Any) -> list[int]:
-    if isinstance(index, int | np.bool_):
+    if isinstance(index, int | np.bool_) and index in (False, True):
         return [0] if index else []
     columns = list(table.columns)
     names = list(index) if isinstance(index, list | tuple) else [index]
