@@ -264,7 +264,7 @@ def test_settings_that_could_not_be_found_again_are_refused(path):
         hji.sweep(lambda seed: {"seed": seed + 1}, [{"seed": 0}], path, n_jobs=1)
 
 
-@pytest.mark.parametrize("texts", [["None", "NA"], ["nan", ""], ["007", "7"]])
+@pytest.mark.parametrize("texts", [["None", "NA"], ["nan", ""], ["007", "7"], ["a\rb", "c\r\nd"]])
 def test_a_setting_of_text_comes_back_as_it_was(path, texts):
     settings = [{"kind": text} for text in texts]
     hji.sweep(lambda kind: {"note": "NA"}, settings, path, n_jobs=1)

@@ -101,22 +101,20 @@ def _read_ledger(path: Path, settings: Sequence[Row]) -> Ledger:
     return Ledger(wanted, stored)
 
 
+def _line(cells: Iterable[Any]) -> bytes:
+    text = io.StringIO()
+    csv.writer(text).writerow(cells)  # Given another line end, it leaves a \r in a cell unquoted.
+    return text.getvalue().removesuffix("\r\n").encode() + b"\n"
+
+
 def _write_rows(path: Path, rows: Sequence[Row]) -> list[str]:
     """Replace a CSV file, so that a kill leaves the old one or the new. Return its columns."""
     columns = list(dict.fromkeys(name for row in rows for name in row))
-    text = io.StringIO()
-    writer = csv.DictWriter(text, columns, lineterminator="\n")
-    writer.writeheader()
-    writer.writerows(rows)
     path.parent.mkdir(parents=True, exist_ok=True)
     with replacing(path) as file:
-        file.write(text.getvalue().encode())
+        file.write(_line(columns))
+        file.writelines(_line(map(row.get, columns)) for row in rows)
     return columns
-
-
-def _append_row(path: Path, columns: list[str], row: Row) -> None:
-    with path.open("a", newline="", encoding="utf-8") as file:
-        csv.DictWriter(file, columns, lineterminator="\n").writerow(row)
 
 
 def _read_table(path: Path, settings: Sequence[Row]) -> pd.DataFrame:
@@ -200,7 +198,8 @@ def sweep(
             for row in _run_trials(trial, lacking, n_jobs):
                 rows[_key(row, settings[0])] = row
                 if columns and set(row) <= set(columns):
-                    _append_row(path, columns, row)
+                    with path.open("ab") as file:
+                        file.write(_line(map(row.get, columns)))
                 else:  # Writing afresh makes the header, and drops a line that a kill cut short.
                     columns = _write_rows(path, list(rows.values()))
                 bar.update()
