@@ -95,6 +95,22 @@ def test_a_hidden_node_with_no_position_goes_between_its_neighbours():
     assert np.array_equal(marks(hji.plot_graphs(RING, positions=xy).axes[0], "o"), xy)
 
 
+def test_nodes_with_one_name_keep_their_own_rows_of_positions():
+    xy = np.random.default_rng(0).random((6, 2))
+    ax = hji.plot_graphs(RING, names=list("aabbcc"), positions=xy).axes[0]
+    assert np.array_equal(marks(ax, "o"), xy)
+
+
+# ---- plot_matrices
+
+
+@pytest.mark.parametrize("rescale, limit", [(False, 3), (True, 1)])
+def test_a_gap_in_a_matrix_is_blank_and_leaves_the_colour_scale_alone(rescale, limit):
+    matrices = {"unknown": np.full((2, 2), np.nan), "gappy": [[1, np.nan], [2, -3]]}
+    (image,) = render(hji.plot_matrices(matrices, rescale=rescale)).axes[1].images
+    assert image.get_clim() == (-limit, limit) and image.get_array().count() == 3
+
+
 # ---- Result.plot
 
 

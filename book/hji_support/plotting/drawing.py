@@ -61,14 +61,14 @@ class Style(NamedTuple):
     width: float | None = None  # With None, it shows the edge's weight.
     marker: str | None = None  # What marks its cell in a matrix.
     least_mark: float = 0  # A mark that must be found at a glance may outgrow its cell.
-    curved: bool = False  # An arc stays in view where a straight line would lie along others.
+    bow: float = 0  # An arc stays in view where a straight line would lie along others.
 
 
 STYLES = {
     "edge": Style(COLORS["blue"], "-"),
     "hidden edge": Style(COLORS["grey"], "-."),
     "not in all graphs": Style(COLORS["green"], LONG_DASHES, marker="s"),
-    "false": Style(COLORS["red"], "--", curved=True),
+    "false": Style(COLORS["red"], "--", bow=BOW),
     "missed": Style(COLORS["black"], ":", width=1.2),
     "other edge": Style(FAINT, "-", width=0.8),
     "differs: present here": Style(COLORS["orange"], "-", width=2.5, marker="s", least_mark=8),
@@ -83,6 +83,10 @@ class Panel(NamedTuple):
     weights: Array  # (N, N), against a largest of 1. A negative edge is below zero.
     kinds: Mapping[str, Mask]  # The pairs to draw in each of the `STYLES`.
     unseen: Mask  # (N,), the nodes that were not measured in this graph.
+
+    @property
+    def drawn(self) -> Mask:
+        return np.logical_or.reduce(list(self.kinds.values()))
 
 
 def graph_label(condition: Any) -> str:
@@ -110,9 +114,9 @@ def fitted_grid(count: int, figure: Any) -> tuple[int, float]:
     """Return the columns that make so many panels largest in a user's figure, and their side."""
     from matplotlib.figure import FigureBase
 
-    usable = isinstance(figure, FigureBase) and not figure.axes
     require(
-        usable, "Make figure= an empty Figure or SubFigure, such as plt.figure(figsize=(3.5, 4))."
+        isinstance(figure, FigureBase) and not figure.axes,
+        "Make figure= an empty Figure or SubFigure, such as plt.figure(figsize=(3.5, 4)).",
     )
     width, height = figure.bbox.size / figure.dpi - (0, LEGEND_ROOM)
     sides = [min(width / n, height / math.ceil(count / n)) for n in range(1, count + 1)]
@@ -159,20 +163,19 @@ def panel_grid(
 
 def add_legend(figure: plt.Figure, handles: Mapping[str, Any]) -> None:
     """Put one legend under all panels, unless plain edges are all that there is."""
-    if set(handles) - {"edge"}:
-        width = figure.bbox.width / figure.dpi
-        look = {"fontsize": SMALL_NAME + 1} if width < NARROWEST else {}
-        columns = max(int(width / LEGEND_ENTRY), 1)
-        legend = figure.legend(
-            handles.values(),
-            handles,
-            loc="outside lower center",
-            ncols=columns,
-            frameon=False,
-            **look,
-        )
-        for text in legend.get_texts():
-            text.update(lettering(text.get_text()))
+    if set(handles) <= {"edge"}:
+        return
+    width = figure.bbox.width / figure.dpi
+    legend = figure.legend(
+        handles.values(),
+        handles,
+        loc="outside lower center",
+        ncols=max(int(width / LEGEND_ENTRY), 1),
+        frameon=False,
+        fontsize=SMALL_NAME + 1 if width < NARROWEST else None,
+    )
+    for text in legend.get_texts():
+        text.update(lettering(text.get_text()))
 
 
 def _pairs(mask: Mask) -> Any:
@@ -186,12 +189,8 @@ def _minus_signs(ax: plt.Axes, places: Array, size: float) -> tuple[Any, Any]:
     return discs, signs
 
 
-def _drawn(panel: Panel) -> Mask:
-    return np.logical_or.reduce(list(panel.kinds.values()))
-
-
 def _say_if_empty(ax: plt.Axes, panel: Panel) -> None:
-    if not _drawn(panel).any():
+    if not panel.drawn.any():
         text = "edges unknown" if panel.unseen.all() else "no edges"
         ax.text(0.5, 0.5, text, transform=ax.transAxes, ha="center", color=COLORS["grey"])
 
@@ -214,16 +213,11 @@ def _draw_edges(ax: plt.Axes, panel: Panel, xy: Array) -> dict[str, Any]:
         style = STYLES[kind]
         if len(ends := _pairs(mask)):
             widths = style.width or THINNEST + WIDENING * abs(panel.weights[*ends.T]).clip(max=1)
-            paths = _paths(xy[ends], BOW if style.curved else 0)
-            lines = LineCollection(
-                list(paths), colors=style.color, ls=style.dashes, lw=widths * _zoom(ax)
-            )
-            lines.set_label(kind)
-            ax.add_collection(lines)
-            handles[kind] = plt.Line2D(
-                [], [], color=style.color, ls=style.dashes, linewidth=style.width
-            )
-    if len(ends := _pairs(_drawn(panel) & (panel.weights < 0))):
+            paths = list(_paths(xy[ends], style.bow))
+            look = {"color": style.color, "ls": style.dashes}
+            ax.add_collection(LineCollection(paths, lw=widths * _zoom(ax), label=kind, **look))
+            handles[kind] = plt.Line2D([], [], linewidth=style.width, **look)
+    if len(ends := _pairs(panel.drawn & (panel.weights < 0))):
         handles["negative"] = _minus_signs(ax, xy[ends].mean(axis=1), size=MINUS_SIZE * _zoom(ax))
     _say_if_empty(ax, panel)
     return handles
@@ -252,9 +246,8 @@ def _draw_nodes(
     pad = BOX_PAD * zoom**2
     ax.plot(*xy[~hidden].T, "o", ms=6 * zoom, color=INK, mec="white")
     if hidden.any():
-        (handles["hidden node"],) = ax.plot(
-            *xy[hidden].T, "s", ms=9 * zoom, mfc="white", mec="black"
-        )
+        (squares,) = ax.plot(*xy[hidden].T, "s", ms=9 * zoom, mfc="white", mec="black")
+        handles["hidden node"] = squares
     names = [] if names is None else list(names)
     offsets = _beside_dots(ax, xy, names, size) if on_map and names else np.zeros_like(xy)
     for name, place, offset, unseen in zip(names, xy, offsets, hidden, strict=False):
@@ -294,7 +287,7 @@ def draw_matrix(
 ) -> dict[str, Any]:
     """Draw a panel as a matrix in an axes `width` inches wide. Return the legend's entries."""
     ax.set_axis_on()
-    ax.imshow(panel.weights * _drawn(panel), cmap="RdBu", vmin=-1, vmax=1)
+    ax.imshow(panel.weights * panel.drawn, cmap="RdBu", vmin=-1, vmax=1)
     cell = MATRIX_SHARE * width * POINTS_PER_INCH / len(names)
     mark = min(cell, LARGEST_MARK)
 
@@ -306,7 +299,7 @@ def draw_matrix(
             size = max(mark, style.least_mark * _zoom(ax) ** 2)
             ax.plot(*np.argwhere(mask).T, ls="", ms=size, mew=size / 6, label=kind, **look)
             handles[kind] = plt.Line2D([], [], ls="", **look)
-    if (negative := _drawn(panel) & (panel.weights < 0)).any():
+    if (negative := panel.drawn & (panel.weights < 0)).any():
         _minus_signs(ax, np.argwhere(negative).astype(float), size=0.8 * mark)
         handles["negative"] = _minus_signs(ax, np.empty((0, 2)), size=MINUS_SIZE)
     for node in np.flatnonzero(panel.unseen[:n_observed]):

@@ -97,25 +97,30 @@ def _coordinates(table: pd.DataFrame, names: Sequence[Any]) -> pd.Series:
     return pd.Series(list(table.to_numpy()), table.index)
 
 
-def given_layout(positions: Any, names: Sequence[Any], optional: Mask) -> Array:
-    """Return the user's (N, 2) places for `names`, and NaN for an `optional` one left out."""
+def _points(positions: Any, names: Sequence[Any], optional: Mask) -> dict[int, Any]:
+    """Return whatever the user gave as each node's place, under the node's number."""
     if isinstance(positions, np.ndarray | list | tuple):
         message = f"Give positions by name, or as an array of shape ({len(names)}, 2)."
         require(len(positions) == len(names), message)
-        positions = dict(zip(names, positions, strict=True))
-    elif not isinstance(positions, Mapping | pd.Series):
+        return dict(enumerate(positions))
+    if not isinstance(positions, Mapping | pd.Series):
         positions = _coordinates(as_table(positions, "positions"), list(compress(names, ~optional)))
     keys = list(positions.keys())
     given = ~optional | np.isin(list(map(str, names)), list(map(str, keys)))
     order = labels.places(keys, list(compress(names, given)), "positions", ordered=False)
     points = [point for _, point in positions.items()]
-    xy = np.full((len(names), 2), np.nan)
-    for i, place in zip(np.flatnonzero(given).tolist(), order, strict=True):
-        message = f"Give node {names[i]!r} two finite numbers, not {points[place]!r}."
-        point = as_floats(points[place], message)
+    return {int(i): points[place] for i, place in zip(np.flatnonzero(given), order, strict=True)}
+
+
+def map_layout(positions: Any, names: Sequence[Any], optional: Mask, weights: Array) -> Array:
+    """Return the user's places for `names`. `optional` or further nodes go among neighbours."""
+    xy = np.full((len(weights), 2), np.nan)
+    for i, given in _points(positions, names, optional).items():
+        message = f"Give node {names[i]!r} two finite numbers, not {given!r}."
+        point = as_floats(given, message)
         require(point.shape == (2,) and np.isfinite(point).all(), message)
         xy[i] = point
-    return xy
+    return among_neighbours(xy, weights)
 
 
 def among_neighbours(xy: Array, weights: Array) -> Array:

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hji_support.plotting.drawing import Panel, draw_graphs, graph_label, panel_grid
-from hji_support.plotting.layouts import among_neighbours, given_layout, spring_layout
+from hji_support.plotting.layouts import map_layout, spring_layout
 from hji_support.utils.libraries import plt
 from hji_support.utils.linalg import unit_peak
 from hji_support.utils.types import Array, Mask
@@ -79,6 +79,8 @@ def plot_graphs(
         panels += _estimate_panels(true, unit_peak(estimate), unseen, threshold)
     given = [] if titles is None else list(titles)
     require(len(given) <= len(panels), f"Give at most {len(panels)} titles, one for each panel.")
+    for place, title in enumerate(given):
+        panels[place] = panels[place]._replace(title=title)
 
     union = abs(true).max(axis=0)
     if positions is None:
@@ -86,23 +88,22 @@ def plot_graphs(
     else:
         keys = list(range(N) if names is None else names)
         require(len(keys) == N, f"Give {N} names, one for each node, hidden ones included.")
-        xy = among_neighbours(given_layout(positions, keys, unseen), union)
+        xy = map_layout(positions, keys, unseen, union)
 
     paired = len(panels) == 2 * K and K <= MOST_PAIRED and K > 1
-    for place, title in enumerate(given):
-        panels[place] = panels[place]._replace(title=title)
     return draw_graphs(panels, xy, names, positions is not None, columns=K if paired else None)
 
 
 def plot_matrices(matrices: Mapping[str, ArrayLike], *, rescale: bool = False) -> plt.Figure:
     """Return a figure of titled matrices on one colour scale: blue above zero, red below.
 
-    `rescale` first divides each by its largest magnitude, to compare unlike units.
+    `rescale` first divides each by its largest magnitude, to compare unlike units. NaN is blank.
     """
-    arrays = [np.asarray(matrix, dtype=float) for matrix in matrices.values()]
+    require(matrices, "Pass at least one matrix, in a dict under its title.")
+    arrays = [np.ma.masked_invalid(np.asarray(matrix, dtype=float)) for matrix in matrices.values()]
     if rescale:
         arrays = [matrix / (abs(matrix).max() or 1) for matrix in arrays]
-    limit = max(abs(matrix).max() for matrix in arrays) or 1
+    limit = max(abs(matrix).max() or 0 for matrix in arrays) or 1
     figure, axes = panel_grid(list(matrices))
     for ax, matrix in zip(axes, arrays, strict=True):
         image = ax.imshow(matrix, cmap="RdBu", vmin=-limit, vmax=limit)

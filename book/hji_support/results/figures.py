@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -44,12 +43,6 @@ def _whole_graphs(result: Record, threshold: float) -> Array:
     return np.block([[observed, links.mT], [links, np.zeros((K, H, H))]])
 
 
-def _unseen(result: Record, shown: int) -> Mask:
-    """Return which of the (K, `shown`) nodes were not measured, as the hidden ones never are."""
-    hidden = shown - len(result.nodes)
-    return ~np.pad(record.seen_nodes(result), [(0, 0), (0, hidden)])
-
-
 def _skeleton(graphs: Array) -> Array:
     """Return the weights of the usual edges. The union of many graphs would have no shape."""
     drawn = max(graphs.any(axis=(1, 2)).sum(), 1)
@@ -62,12 +55,6 @@ def _free_layout(skeleton: Array, n: int) -> Array:
     common[:n] = False
     xy = np.full((len(skeleton), 2), np.nan)
     xy[~common] = layouts.spring_layout(skeleton[np.ix_(~common, ~common)] > 0)
-    return layouts.among_neighbours(xy, skeleton)
-
-
-def _map_layout(skeleton: Array, nodes: Sequence[Any], positions: Any) -> Array:
-    xy = np.full((len(skeleton), 2), np.nan)
-    xy[: len(nodes)] = layouts.given_layout(positions, nodes, np.zeros(len(nodes), dtype=bool))
     return layouts.among_neighbours(xy, skeleton)
 
 
@@ -113,8 +100,11 @@ def _draw(
     named = n * crowding <= (MOST_NAMED_ON_MAP if on_map else MOST_IN_GRAPH)
     if kind == "matrix" or (kind == "auto" and not on_map and not named):
         return _as_matrices(panels, names, n, skeleton, figure)
-    xy = _map_layout(skeleton, result.nodes, positions) if on_map else _free_layout(skeleton, n)
-    xy = layouts.with_room_for_names(xy, np.sqrt(crowding)) if named and not on_map else xy
+    if on_map:
+        xy = layouts.map_layout(positions, result.nodes, np.zeros(n, dtype=bool), skeleton)
+    else:
+        xy = _free_layout(skeleton, n)
+        xy = layouts.with_room_for_names(xy, np.sqrt(crowding)) if named else xy
     width = drawing.panel_width(drawing.PANEL * np.sqrt(n / drawing.ROOMY_NODES), len(panels))
     return drawing.draw_graphs(
         panels, xy[:shown], names if named else None, on_map, width=width, figure=figure
@@ -126,10 +116,10 @@ def plot_result(
 ) -> plt.Figure:
     """Return the figure of `Result.plot`."""
     graphs = _whole_graphs(result, threshold)
-    shown = graphs.shape[1]
-    shared = record.shared_pairs(result, record.kept_edges(result, threshold))
-    rare = np.pad(~shared, (0, shown - len(shared)))
-    panels = graph_panels(_titles(result), graphs, _unseen(result, shown), rare)
+    hidden = (0, graphs.shape[1] - len(result.nodes))  # The padding that adds the hidden nodes.
+    rare = np.pad(~record.shared_pairs(result, record.kept_edges(result, threshold)), hidden)
+    seen = np.pad(record.seen_nodes(result), [(0, 0), hidden])
+    panels = graph_panels(_titles(result), graphs, ~seen, rare)
     return _draw(result, panels, _skeleton(graphs), positions, kind, figure)
 
 
