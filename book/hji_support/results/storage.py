@@ -24,9 +24,7 @@ MANIFEST = "manifest"
 REMEDY = "If Result.save wrote it, restore it from a copy, or fit and save again."
 
 SEPARATORS = {".csv": ",", ".tsv": "\t"}
-FORMULA = re.compile(
-    r"[\t\r\n]|\s*[=+\-@＝＋－＠]"
-)  # How text starts that a spreadsheet would run.
+FORMULA = re.compile(r"[\t\r\n]|\s*[=+\-@＝＋－＠]")  # Starts that a spreadsheet would run.
 EXCEL_ROWS = 1_048_576  # The height of a worksheet.
 EXCEL_CHARACTERS = 32_767  # The most that a cell holds.
 EXCEL_INTEGERS = 10**15  # Excel keeps 15 digits, so it would change a longer identifier.

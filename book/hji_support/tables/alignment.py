@@ -145,28 +145,24 @@ def _shared_nodes(tables: Named, may_lack: bool = False) -> list[Any]:
 def _from_signals(tables: Named, missing: Missing, names: list[Any], constants: bool) -> Tables:
     # Before any pass over the columns, of which a transposed table can have millions.
     _check_memory(len(tables), max(table.shape[1] for table in tables.values()))
-    covariates = {}
+    covariates = {k: covariate_columns(table, names, f"table {k!r}") for k, table in tables.items()}
+    tables, notes = _without_clocks(_without(tables, names))
     for name, table in tables.items():
-        covariates[name] = covariate_columns(table, names, f"table {name!r}")
-        tables[name] = table.drop(columns=names, errors="ignore") if names else table
-    tables, notes = _without_clocks(tables)
-    for name, table in tables.items():
-        notes += tuple(identifier_notes(table, covariates[name]))
+        notes += identifier_notes(table, covariates[name])
     nodes = _shared_nodes(tables, may_lack=missing == "keep")
     if any(table.columns.dtype.kind == "M" for table in tables.values()):
-        notes += ("The nodes are named by dates. Rows are samples: is a table transposed?",)
-    recordings = tuple(
-        recording_of(
-            _in_order(table, nodes), covariates[name], f"table {name!r}", missing, constants
-        )
-        for name, table in tables.items()
-    )
+        notes.append("The nodes are named by dates. Rows are samples: is a table transposed?")
+    recordings = []
+    for name, table in tables.items():
+        table = _in_order(table, nodes)
+        recording = recording_of(table, covariates[name], f"table {name!r}", missing, constants)
+        recordings.append(recording)
+        notes += recording.notes
     if missing == "keep":
         check_overlap(recordings, nodes)
-    notes += tuple(note for recording in recordings for note in recording.notes)
-    notes = tuple(dict.fromkeys(notes))
     samples = np.array([len(recording.rows) for recording in recordings], dtype=float)
-    return Tables(tuple(nodes), tuple(tables), samples, recordings, notes=notes)
+    distinct = tuple(dict.fromkeys(notes))
+    return Tables(tuple(nodes), tuple(tables), samples, tuple(recordings), notes=distinct)
 
 
 def _in_order(table: pd.DataFrame, nodes: list[Any]) -> pd.DataFrame:
@@ -177,24 +173,25 @@ def _in_order(table: pd.DataFrame, nodes: list[Any]) -> pd.DataFrame:
     return table if list(positions) == nodes else table.take([positions[n] for n in nodes], axis=1)
 
 
-def _without_clocks(tables: Named) -> tuple[Named, tuple[str, ...]]:
+def _without(tables: Named, columns: list[Any]) -> Named:
+    if not columns:  # Dropping none would still copy the tables.
+        return tables
+    return {name: table.drop(columns=columns, errors="ignore") for name, table in tables.items()}
+
+
+def _without_clocks(tables: Named) -> tuple[Named, list[str]]:
     """Leave out the columns that are clocks. Also return notes on these, and on doubtful ones."""
-    certain: dict[Any, None] = {}  # Dicts serve as sets that keep their order.
-    doubtful: dict[Any, None] = {}
-    measured = set()
+    certain: list[Any] = []
+    rising: list[Any] = []
+    measured: set[Any] = set()
     for table in tables.values():
         clocks = find_clocks(table)
-        for position, node in enumerate(table.columns):
-            if position in clocks.certain:
-                certain[node] = None
-            elif position in clocks.rising:
-                doubtful[node] = None
-            else:
-                measured.add(node)
+        certain += list(table.columns[clocks.certain])
+        rising += list(table.columns[clocks.rising])
+        measured.update(table.columns.delete(clocks.certain + clocks.rising))
     # The columns of a plain array stay, since the result's nodes are known only by position.
     numbered = all(is_numbered(table.columns) for table in tables.values())
     left_out = [node for node in certain if node not in measured and not numbered]
-    kept = [node for node in certain | doubtful if node not in left_out]
     notes = [
         f"Column {node!r} is a clock or a row counter, so it was left out. Make it the index "
         "to avoid this warning."
@@ -202,14 +199,10 @@ def _without_clocks(tables: Named) -> tuple[Named, tuple[str, ...]]:
     ]
     notes += [
         f"Node {node!r} runs one way, like a clock, and was kept. Drop it if it was not measured."
-        for node in kept
+        for node in certain + rising
+        if node not in left_out
     ]
-    if left_out:
-        tables = {
-            name: table.loc[:, [node not in left_out for node in table.columns]]
-            for name, table in tables.items()
-        }
-    return tables, tuple(notes)
+    return _without(tables, left_out), notes
 
 
 # ---- Covariances

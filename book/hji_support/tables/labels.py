@@ -48,18 +48,13 @@ def matched(value: Any, name: str, conditions: Sequence[Any], nodes: Sequence[An
     number or a matrix for each of the `conditions`. A masked entry is NaN. The caller checks
     the shape.
     """
-    remedy = (
-        f"Give {name} as one number or {len(conditions)}, or as matrices of numbers of one size."
-    )
-    remedy = remedy if conditions else f"Give {name} as a matrix of numbers."
+    choices = f"one number or {len(conditions)}, or as matrices of numbers of one size"
+    remedy = f"Give {name} as {choices if conditions else 'a matrix of numbers'}."
     if is_plain(value):
         return as_floats(value, remedy)
     if is_a(value, "xarray", "DataArray") and value.ndim in (1, 3):
-        value = pd.Series(
-            list(value.to_numpy() if value.ndim == 1 else value),
-            value.get_index(value.dims[0]),
-            object,
-        )
+        parts = list(value.to_numpy() if value.ndim == 1 else value)
+        value = pd.Series(parts, value.get_index(value.dims[0]), object)
     columns = isinstance(value, Mapping) and all(map(is_flat, value.values()))
     if isinstance(value, Mapping | pd.Series) and not columns:
         parts = [part for _, part in value.items()]

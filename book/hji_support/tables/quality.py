@@ -105,9 +105,8 @@ def redundancy(tables: Tables, k: int, table: Cleaned) -> str | None:
         )
     rounding = ROUNDED * weights**2 @ _rounding_variances(X) if ample else 0
     noise = max(min(rounding, SLIGHT * np.median(values)), DEPENDENT)
-    if values[0] < noise and parts.min() < -np.sqrt(
-        max(values[0], DEPENDENT)
-    ):  # One sign is a constant sum.
+    mixed_signs = parts.min() < -np.sqrt(max(values[0], DEPENDENT))  # One sign is a constant sum.
+    if values[0] < noise and mixed_signs:
         return (
             f"Node {names[parts.argmax()]!r} is a linear combination of others, "
             "such as their total or mean. If it was computed from them, drop it."

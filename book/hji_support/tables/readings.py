@@ -34,10 +34,9 @@ class Readings(NamedTuple):
         else:
             table = as_table(np.ma.atleast_2d(rows) if is_flat(rows) else rows, "the rows")
         require(len(table), "There are no rows: pass at least one.")
+        unnamed = is_numbered(table.columns) and is_numbered(nodes)
         require(
-            not is_numbered(table.columns)
-            or table.shape[1] == len(nodes)
-            or not is_numbered(nodes),
+            not unnamed or table.shape[1] == len(nodes),
             f"The rows have {table.shape[1]} columns, for {len(nodes)} nodes. Rows are samples.",
         )
         columns = places(table.columns, nodes, "The table of rows")
