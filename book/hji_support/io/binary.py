@@ -68,11 +68,7 @@ def _chosen_table(arrays: dict[str, Stored], sheet: str | int | None) -> pd.Data
         tables = list(arrays)
     shapes = some((f"{name} {arrays[name].shape}" for name in tables or arrays), MOST_ARRAYS)
     require(tables, f"It holds no array of samples by nodes. Its arrays are {shapes}.")
-    require(
-        len(tables) == 1 or sheet is not None,
-        f"It holds several arrays: {shapes}. Choose one with sheet=, as in sheet={tables[0]!r}.",
-    )
-    name = pick(tables, sheet, "arrays")
+    name = pick(tables, sheet, "arrays", listed=shapes)
     table = as_table(_loaded(arrays[name], name), f"array {name!r}")
     return table if arrays[name].dtype.names else _labelled(table, arrays)
 

@@ -102,11 +102,12 @@ def on_disk(path: Path) -> Source:
     return Source(lambda: path.open("rb"), path.stat().st_size, path.name)
 
 
-def pick(names: Sequence[str], sheet: str | int | None, what: str) -> str:
+def pick(names: Sequence[str], sheet: str | int | None, what: str, listed: str = "") -> str:
     """Return the part that `sheet` names or counts, or else the only part."""
     require(names, f"It holds no {what}.")
     if sheet is None:
-        require(len(names) == 1, f"It holds several {what}: {some(names)}. Choose one with sheet=.")
+        remedy = f"Choose one with sheet=, as in sheet={names[0]!r}."
+        require(len(names) == 1, f"It holds several {what}: {listed or some(names)}. {remedy}")
         return names[0]
     if isinstance(sheet, int) and -len(names) <= sheet < len(names):
         return names[sheet]

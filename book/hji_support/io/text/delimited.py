@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import csv
 import dataclasses
 import io
@@ -38,42 +37,22 @@ class Options:
     header: int | str | None
 
 
-@dataclasses.dataclass(frozen=True)
-class Text:
-    """A source whose encoding is known."""
-
-    source: Source
-    encoding: str
-
-    @contextlib.contextmanager
-    def stream(self) -> Iterator[io.TextIOWrapper]:
-        with self.source.open() as raw, io.TextIOWrapper(raw, self.encoding) as text:
-            yield text
-
-    def lines(self, start: int) -> Iterator[str]:
-        with self.stream() as text:
-            for line in itertools.islice(
-                iter(lambda: text.readline(LONGEST_LINE), ""), start, None
-            ):
-                require(len(line) < LONGEST_LINE, "A line has no end: give each sample its own.")
-                yield line.lstrip("\ufeff").rstrip("\x1a")
-
-
 def read_text(source: Source, options: Options) -> pd.DataFrame:
     """Return a text file's table. Columns with no name are called "", or numbered if all are."""
     encoding = options.encoding or unicode_encoding(source.head())
     try:
-        return _read(Text(source, encoding), options)
+        return _read(source, encoding, options)
     except UnicodeError as error:
         if options.encoding or encoding != "utf-8":
-            raise ValueError(f"Its text is damaged, or not {encoding}: set encoding=.") from error
+            message = f"Its text is damaged, or not {encoding}: name another encoding=."
+            raise ValueError(message) from error
     return read_text(source, dataclasses.replace(options, encoding=legacy_encoding(source)))
 
 
-def _layout(text: Text, options: Options) -> tuple[str, Heading]:
+def _layout(source: Source, encoding: str, options: Options) -> tuple[str, Heading]:
     """Find the separator and the heading from the first lines."""
     skipped = options.header if isinstance(options.header, int) else 0
-    lines = _sample_lines(text.lines(skipped))
+    lines = _sample_lines(_lines(source, encoding, skipped))
     require(any(map(str.strip, lines)), "It is empty" + " from header= on" * bool(skipped) + ".")
     sep = _find_separator(lines, options.sep)
     rows = list(_split(lines, sep, skipped))
@@ -81,16 +60,24 @@ def _layout(text: Text, options: Options) -> tuple[str, Heading]:
     return sep, Top(rows, _quoted_lines(lines, rows, skipped)).heading(options.header)
 
 
-def _read(text: Text, options: Options) -> pd.DataFrame:
-    sep, heading = _layout(text, options)
-    capacity = _count_lines(text, heading.width)
+def _read(source: Source, encoding: str, options: Options) -> pd.DataFrame:
+    sep, heading = _layout(source, encoding, options)
+    capacity = _count_lines(source, encoding, heading.width)
 
     def blocks() -> Iterator[list[Row]]:
-        rows = _samples(_split(text.lines(heading.start), sep, heading.start), heading, sep)
-        return iter(lambda: list(itertools.islice(rows, BLOCK_CELLS // heading.width + 1)), [])
+        rows = _split(_lines(source, encoding, heading.start), sep, heading.start)
+        samples = _samples(rows, heading, sep)
+        return iter(lambda: list(itertools.islice(samples, BLOCK_CELLS // heading.width + 1)), [])
 
     cells = ([cell for row in block for cell in row.cells] for block in blocks())
     return typed_table(blocks, heading, options.decimal or find_decimal(cells, sep), capacity)
+
+
+def _lines(source: Source, encoding: str, start: int) -> Iterator[str]:
+    with source.open() as raw, io.TextIOWrapper(raw, encoding) as text:
+        for line in itertools.islice(iter(lambda: text.readline(LONGEST_LINE), ""), start, None):
+            require(len(line) < LONGEST_LINE, "A line has no end: give each sample its own.")
+            yield line.lstrip("\ufeff").rstrip("\x1a")
 
 
 def _sample_lines(lines: Iterable[str]) -> list[str]:
@@ -163,15 +150,15 @@ def _quoted_lines(lines: list[str], rows: list[Row], start: int) -> set[int]:
     }
 
 
-def _count_lines(text: Text, width: int) -> int:
+def _count_lines(source: Source, encoding: str, width: int) -> int:
     """Return an upper bound on the number of rows, having refused a table that is too large."""
     row_bytes = NUMBER_BYTES * width
     count = 1
-    with text.stream() as stream:
-        for index, block in enumerate(iter(lambda: stream.read(4 * BLOCK_BYTES), "")):
+    with source.open() as raw, io.TextIOWrapper(raw, encoding) as text:
+        for index, block in enumerate(iter(lambda: text.read(4 * BLOCK_BYTES), "")):
             count += block.count("\n")
             if index == 0:  # The first block foretells the rest, so a refusal comes at once.
-                share = len(block.encode(text.encoding, "replace")) / text.source.size
+                share = len(block.encode(encoding, "replace")) / source.size
                 check_room(row_bytes * count / min(share, 1))
             check_room(row_bytes * count)
     return count
