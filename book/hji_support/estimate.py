@@ -61,12 +61,16 @@ class Estimate(NamedTuple):
     description: Description | None = None  # The model-free route has none.
 
 
+def no_hidden_nodes(graphs: int, nodes: int) -> HiddenNodes:
+    """Return the finding that nothing is hidden."""
+    links = np.zeros((graphs, 0, nodes))
+    return HiddenNodes(links, links, np.zeros(nodes), ())
+
+
 def nothing(nodes: int) -> Estimate:
     """Return the estimate from no table at all."""
     pairs = np.zeros((0, pair_count(nodes)))
-    links = np.zeros((0, 0, nodes))
-    hidden = HiddenNodes(links, links, np.zeros(nodes), ())
-    return Estimate(Edges(pairs, pairs, pairs), np.zeros(pair_count(nodes)), hidden, 0.0)
+    return Estimate(Edges(pairs, pairs, pairs), pairs.sum(axis=0), no_hidden_nodes(0, nodes), 0.0)
 
 
 def strongest(weights: Array) -> Array:

@@ -55,8 +55,8 @@ def test_the_jacobian_of_a_power_is_the_numerical_one(power):
     C = np.cov(np.random.default_rng(0).standard_normal((4, 12)))
     upper = np.triu_indices(4)
     root = fractional_matrix_power(C, 0.5)
-    found = low_rank.transformed(C[None], power)
-    scales = np.sqrt(np.outer(*[found.matrices[0].diagonal()] * 2))
+    found = low_rank.box_cox(C[None])[low_rank.POWERS.index(power)]
+    scales = np.sqrt(np.outer(*[fractional_matrix_power(C, power).diagonal()] * 2))
 
     def moved(i, j, step):
         E = np.zeros((4, 4))
@@ -142,3 +142,12 @@ def test_each_cause_gets_one_warning_however_many_tables_have_it():
     tables = groups(0, (20, 20, 20, 20))[1]
     texts = [text for text in hji.infer(tables).warnings if "too few samples" in text]
     assert len(texts) == 1 and "tables 0, 1, 2, 3" in texts[0]
+
+
+def test_subtracting_each_rows_mean_makes_few_negative_edges():
+    signs = []
+    for seed in range(6):
+        _, tables = groups(seed, (2000, 2000))
+        fit = hji.infer([X - X.mean(axis=1, keepdims=True) for X in tables], shift="none")
+        signs += list(fit.edges().sign)
+    assert np.mean(np.array(signs) < 0) < 0.25

@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from hji_support.covariance.statistics import EMPTY, SufficientStatistics
+from hji_support.covariance.statistics import AMPLE, EMPTY, SufficientStatistics
 from hji_support.utils.linalg import diagonals, outer, to_pairs
 from hji_support.utils.types import Array, Mask
 
 NULL_ROUNDS = 20  # For the variances of unrelated nodes whose sum was fixed.
 LEVEL = 1e-4  # How often each of four tests takes white noise for a graph.
 POWERFUL = 4.0  # A table would have shown what the others show, had it this many times the need.
-AMPLE = 5  # And it needs this many samples a node, since its filter may be milder than theirs.
 
 
 def independent_covariances(data: SufficientStatistics) -> Array:
@@ -50,4 +49,5 @@ def dependent(data: SufficientStatistics) -> Mask:
     if not (shown >= 1).any():
         return np.ones(data.count, dtype=bool)
     expected = np.median((shown / data.samples)[shown >= 1]) * data.samples
+    # Its filter may be milder than theirs, so it needs ample samples too.
     return (shown >= 1) | (expected < POWERFUL) | (data.samples < AMPLE * data.nodes)

@@ -15,8 +15,10 @@ from hji_support.utils.types import Array, Mask
 
 DIGITS = 7  # Rounding to these hides a change of units or of number type from the search.
 EMPTY = 1e-3  # Times the next eigenvalue: a direction with so little variance has been removed.
-LEAST_RIDGE = 1e-3  # Times the typical eigenvalue. It keeps an inverse or a logarithm in bounds.
+FIXED_RIDGE = 1e-3  # Times the typical eigenvalue. It keeps an inverse or a logarithm in bounds.
+SUM_VARIANCE = 0.5  # Of the largest eigenvalue. Positive edges would give more, mixed ones less.
 FEWEST_SAMPLES = 2.0
+AMPLE = 5  # Samples for each node. With more, a want of them is not what leaves edges in doubt.
 EXACT_SAMPLES = 1e6  # More samples count as this many: the search has no use for finer figures.
 
 
@@ -78,10 +80,13 @@ class SufficientStatistics:
     def regularised(self, ridge: float) -> Array:
         """Return the correlations with a `ridge`, which is times the nodes per sample."""
         identity = np.eye(self.nodes)
-        added = (LEAST_RIDGE + ridge * self.nodes / self.samples)[:, None, None] * identity
-        if self.basis is not None:  # A constant sum has emptied one direction, so make it typical.
-            added += identity - self.basis @ self.basis.mT
-        return self.correlations + self.typical[:, None, None] * added
+        added = self.typical * (FIXED_RIDGE + ridge * self.nodes / self.samples)
+        R = self.correlations + added[:, None, None] * identity
+        if self.basis is None:
+            return R
+        # A constant sum has emptied one direction. Left faint, it would make negative edges.
+        variance = np.maximum(SUM_VARIANCE * self.spectrum[:, -1], self.typical)
+        return R + variance[:, None, None] * (identity - self.basis @ self.basis.mT)
 
     def without_gains(self, log_gains: Array) -> Array:
         """Return the covariances that are left once these gains are divided out."""

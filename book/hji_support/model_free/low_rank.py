@@ -12,15 +12,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hji_support.model_free.spike_and_slab import spike_and_slab
+from hji_support.model_free.spike_and_slab import Slab, spike_and_slab
 from hji_support.utils.linalg import (
     ROUNDING,
     TINY,
-    correlations_of,
     diagonals,
     divided_differences,
     outer,
     pair_count,
+    to_matrices,
+    to_pairs,
 )
 from hji_support.utils.types import Array
 
@@ -39,65 +40,74 @@ ANNEALING = 0.7  # Each round lowers the noise by this factor.
 DENSITY_ROUNDS = 4  # Where only the density is learnt.
 CLIPS = (0.8, 0.95)  # Quantiles at which entries are clipped, so that edges guide no start.
 STARTS = 2  # The leading eigenvectors of each clipped matrix.
-MOST_SHARE = 0.99  # Of the variance in any direction, so that what a hidden node leaves is regular.
+MOST_SHARE = 1 - 1e-6  # Of the variance in any direction. A lower cap finds a strong node twice.
+
+
+def _noise(samples: Array | float) -> Array:
+    """Return the variance of a pair that is no edge, shaped to go with a stack of pairs."""
+    return np.reshape(1 / samples + MODEL_ERROR**2, (-1, 1))
+
+
+class Sparse(NamedTuple):
+    """The pairs of several matrices, taken as a few edges plus noise."""
+
+    pairs: Array
+    noise: Array
+    edges: Slab
+
+    @property
+    def evidence(self) -> Array:
+        """The log evidence of each matrix."""
+        as_noise = -(self.pairs**2 / self.noise + np.log(self.noise)) / 2
+        return (as_noise + self.edges.log_bayes_factor).sum(axis=-1)
+
+
+def _sparse(Y: Array, noise: Array, rounds: int = DENSITY_ROUNDS) -> Sparse:
+    """Learn each matrix's density of edges, and apply the spike and slab to its pairs."""
+    nodes = Y.shape[-1]
+    tree_density = TREE_DEGREE / (nodes + TREE_DEGREE)
+    strongest = np.max(Y**2, axis=-1, where=~np.eye(nodes, dtype=bool), initial=0)
+    slab = EDGE * np.sqrt(strongest.mean(axis=-1, keepdims=True))
+    pairs = to_pairs(Y)
+    edges = spike_and_slab(pairs, noise, tree_density, slab)
+    for _ in range(rounds):
+        found = edges.chance.mean(axis=-1, keepdims=True)
+        edges = edges._replace(share=(found + tree_density) / 2)
+    return Sparse(pairs, noise, edges)
 
 
 class Transformed(NamedTuple):
     """A power of each table's covariance, scaled to generalise the partial correlations."""
 
     power: float
-    matrices: Array  # (K, O, O), the powers themselves.
+    scales: Array  # (K, O), the square roots of the power's diagonal.
     entries: Array  # (K, O, O), with the variance 1 / samples and a diagonal of 0.
     log_jacobian: Array  # (K,), which makes the evidence of two powers comparable.
 
 
-def transformed(C: Array, power: float) -> Transformed:
-    """Return the matrix form of Box and Cox's transformation, (C^p - I) / p."""
+def box_cox(C: Array) -> list[Transformed]:
+    """Return the matrix form of Box and Cox's transformation, (C^p - I) / p, for all `POWERS`."""
     nodes = C.shape[1]
     values, vectors = np.linalg.eigh(C)
-    matrices = vectors * values[:, None] ** power @ vectors.mT
-    slopes = divided_differences(values, values**power / power, values ** (power - 1))
-    stretches = np.log(slopes * np.sqrt(outer(values)))
-    rescaling = (nodes + 1) / 2 * np.log(diagonals(matrices)).sum(axis=1)
-    entries = correlations_of(matrices) * (1 - np.eye(nodes)) / power
-    return Transformed(power, matrices, entries, np.triu(stretches).sum(axis=(1, 2)) - rescaling)
+    views = []
+    for power in POWERS:
+        matrices = vectors * values[:, None] ** power @ vectors.mT
+        scales = np.sqrt(diagonals(matrices))
+        entries = matrices / outer(scales) * (1 - np.eye(nodes)) / power
+        slopes = divided_differences(values, values**power / power, values ** (power - 1))
+        stretches = np.triu(np.log(slopes * outer(np.sqrt(values)))).sum(axis=(1, 2))
+        rescaling = (nodes + 1) * np.log(scales).sum(axis=1)
+        views.append(Transformed(power, scales, entries, stretches - rescaling))
+    return views
 
 
-def _noise(samples: Array | float) -> Array:
-    """Return the variance of a pair that is no edge, shaped to go with a stack of matrices."""
-    return np.reshape(1 / samples + MODEL_ERROR**2, (-1, 1, 1))
-
-
-class Sparse(NamedTuple):
-    """Matrices taken as a few edges plus noise."""
-
-    kept: Array  # The share of each entry that is put down to an edge.
-    evidence: Array  # For each matrix.
-
-
-def _sparse(Y: Array, noise: Array, rounds: int = DENSITY_ROUNDS) -> Sparse:
-    """Learn each matrix's density of edges, and apply the spike and slab to it."""
-    nodes = Y.shape[-1]
-    pairs = 1 - np.eye(nodes)
-    tree_density = TREE_DEGREE / (nodes + TREE_DEGREE)
-    strongest = (pairs * Y**2).max(axis=-1, keepdims=True)
-    slab = EDGE * np.sqrt(strongest.mean(axis=-2, keepdims=True))
-    edges = spike_and_slab(Y, noise, tree_density, slab)
-    for _ in range(rounds):
-        found = (pairs * edges.chance).sum(axis=(-2, -1), keepdims=True) / pairs.sum()
-        edges = spike_and_slab(Y, noise, (found + tree_density) / 2, slab)
-    log_likelihoods = edges.log_bayes_factor - (Y**2 / noise + np.log(noise)) / 2
-    return Sparse(edges.kept, (pairs * log_likelihoods).sum(axis=(-2, -1)) / 2)
-
-
-def evidence(C: Array, samples: Array) -> Array:
+def evidence(views: list[Transformed], samples: Array) -> Array:
     """Return each table's evidence for edges alone, under its best power.
 
     It is measured from the peak of the likelihood, as that of the stationary model is.
     """
-    views = (transformed(C, power) for power in POWERS)
     found = [_sparse(view.entries, _noise(samples)).evidence + view.log_jacobian for view in views]
-    return np.max(found, axis=0) - pair_count(C.shape[1]) * np.log(samples) / 2
+    return np.max(found, axis=0) - pair_count(views[0].scales.shape[1]) * np.log(samples) / 2
 
 
 class Fits(NamedTuple):
@@ -118,7 +128,7 @@ def _fitted(Y: Array, noise: Array, v: Array) -> Fits:
     hottest = np.quantile(Y**2, CLIPS[0])
     for step in range(ROUNDS):
         hot = noise.clip(hottest * ANNEALING**step)
-        weights = (1 - np.eye(nodes)) * (1 - _sparse(Y - outer(v), hot, 1).kept) / hot
+        weights = to_matrices((1 - _sparse(Y - outer(v), hot, 1).edges.kept) / hot)
         variances = 1 / (np.vecdot(weights, v[:, None] ** 2) + 1)
         wanted = variances * np.vecdot(weights * Y, v[:, None])
         links = spike_and_slab(wanted, variances, reach, size)
@@ -140,14 +150,14 @@ def _starts(Y: Array) -> Array:
 
 def _strengths(Y: Array, v: Array, noise: Array) -> Array:
     """Return the multiple of v v' in each table, which is 0 unless that table itself shows it."""
-    pattern = outer(v) * (1 - np.eye(len(v)))
+    pattern = to_pairs(outer(v))
     strengths = np.ones((len(Y), 1, 1))
     for step in range(ROUNDS):
         hot = noise.clip(pattern.max() ** 2 * ANNEALING**step)
-        weights = pattern * (1 - _sparse(Y - strengths * pattern, hot, 0).kept)
-        size = (weights * pattern).sum(axis=(1, 2), keepdims=True) + TINY
-        strengths = ((weights * Y).sum(axis=(1, 2), keepdims=True) / size).clip(0)
-    with_it, without = _sparse(np.array([Y - strengths * pattern, Y]), noise).evidence
+        weights = pattern * (1 - _sparse(Y - strengths * outer(v), hot, 0).edges.kept)
+        slopes = np.vecdot(weights, to_pairs(Y)) / (weights @ pattern + TINY)
+        strengths = slopes.clip(0)[:, None, None]
+    with_it, without = _sparse(np.array([Y - strengths * outer(v), Y]), noise).evidence
     return strengths.ravel() * (with_it - without > TABLE_EVIDENCE)
 
 
@@ -155,8 +165,8 @@ def _loadings(C: Array, view: Transformed, links: Array) -> Array:
     """Undo the transformation without v v', and return the b for which C - b b' is nearest that."""
     from scipy.linalg import eigh
 
-    scaled = links * np.sqrt(diagonals(view.matrices))
-    values, vectors = np.linalg.eigh(view.matrices - view.power * outer(scaled))
+    without = np.eye(C.shape[1]) + view.power * (view.entries - outer(links))
+    values, vectors = np.linalg.eigh(without * outer(view.scales))
     rests = vectors * values.clip(ROUNDING)[:, None] ** (1 / view.power) @ vectors.mT
     loadings = []
     for whole, rest, own in zip(C, rests, links, strict=True):
@@ -174,9 +184,8 @@ class Hidden(NamedTuple):
     loadings: Array  # (K, O), its correlations with the observed nodes.
 
 
-def hidden_node(C: Array, samples: Array) -> Hidden | None:
+def hidden_node(C: Array, views: list[Transformed], samples: Array) -> Hidden | None:
     """Return the best hidden node, if it has strong evidence against every power without one."""
-    views = [transformed(C, power) for power in POWERS]
     pooled = np.average([view.entries for view in views], axis=1, weights=samples)
     jacobians = np.average([view.log_jacobian for view in views], axis=1, weights=samples)
     rivals = _sparse(pooled, _noise(samples.sum())).evidence

@@ -16,10 +16,11 @@ from hji_support.estimate import (
     HiddenNodes,
     change_bound,
     most_drivers,
+    no_hidden_nodes,
     strong_links,
     strongest,
 )
-from hji_support.model_free.low_rank import Hidden, evidence, hidden_node
+from hji_support.model_free.low_rank import Hidden, Transformed, box_cox, evidence, hidden_node
 from hji_support.model_free.sharing import Strengths, shared
 from hji_support.model_free.spike_and_slab import spike_and_slab
 from hji_support.model_free.strengths import Views, views
@@ -31,19 +32,19 @@ HIDDEN_RIDGE = 0.05  # Less, since a ridge blurs a part of low rank.
 VIEW_ERROR = 0.17  # A new filter or neighbour moves the mean of the views by about this much.
 CUT = 0.5  # An edge is a pair above this strength,
 BLUR = 0.12  # give or take this, at which the chances match known wirings.
-ROUNDS = 4  # Of expectation maximisation, for the share of pairs that are more than noise.
-HUB_COSINE = 0.6  # Between links and loadings. Hubs give about 0.75, and drivers 0.4.
+ROUNDS = 3  # Of expectation maximisation, for the share of pairs that are more than noise.
+HUB_COSINE = 0.65  # Between links and loadings. Hubs give more, and widespread drivers less.
+CLEAR_EVIDENCE = 1.0  # Nats for each node: what its loadings would earn by chance, once more.
 REVEALING = 500  # So many samples would show a partial correlation of 0.2, had one been left.
 POSSIBLE_CHANCE = 0.1  # So that what a possible hidden node would explain is never sure.
 
 
 def _beyond_noise(pairs: Strengths) -> Array:
     """Return the chance that a pair is more than noise, which also has a strongest pair."""
-    chance = np.full_like(pairs.values, 0.5)
+    real = spike_and_slab(pairs.values, pairs.variances, 0.5, CUT)
     for _ in range(ROUNDS):
-        share = chance.mean(axis=1, keepdims=True).clip(ROUNDING, 0.5)
-        chance = spike_and_slab(pairs.values, pairs.variances, share, CUT).chance
-    return chance
+        real = real._replace(share=real.chance.mean(axis=1, keepdims=True).clip(ROUNDING, 0.5))
+    return real.chance
 
 
 def _given(data: SufficientStatistics, loadings: Array) -> Edges:
@@ -60,13 +61,13 @@ def _given(data: SufficientStatistics, loadings: Array) -> Edges:
     return Edges(chance * pairs.values, chance * (pairs.values > 0), chance * (pairs.values < 0))
 
 
-def _hidden_nodes(data: SufficientStatistics) -> list[Hidden]:
+def _hidden_nodes(data: SufficientStatistics, C: Array, powers: list[Transformed]) -> list[Hidden]:
     """Take out one hidden node after another, while each has strong evidence."""
-    rest = data.regularised(HIDDEN_RIDGE)
     found: list[Hidden] = []
-    while len(found) < most_drivers(data) and (node := hidden_node(rest, data.samples)):
+    while len(found) < most_drivers(data) and (node := hidden_node(C, powers, data.samples)):
         found.append(node)
-        rest = rest - outer(node.loadings)
+        C = C - outer(node.loadings)
+        powers = box_cox(C)
     return found
 
 
@@ -100,23 +101,23 @@ def _reported(found: list[Hidden], drivers: Mask, clear: Mask) -> HiddenNodes:
 def estimate(data: SufficientStatistics) -> Estimate:
     """Average the edges over whether the possible hidden nodes are real."""
     R = data.regularised(HIDDEN_RIDGE)
-    support = evidence(R, data.samples)
-    found = _hidden_nodes(data)
+    powers = box_cox(R)
+    support = evidence(powers, data.samples)
+    found = _hidden_nodes(data, R, powers)
     if not found:
-        none = np.zeros((data.count, 0, data.nodes))
-        edges = _given(data, none)
-        hidden = HiddenNodes(none, none, np.zeros(data.nodes), ())
+        hidden = no_hidden_nodes(data.count, data.nodes)
+        edges = _given(data, hidden.loadings)
         return Estimate(edges, change_bound(edges), hidden, support.sum())
 
     loadings = np.stack([node.loadings for node in found], axis=1)
     rest = correlations_of(R - loadings.mT @ loadings)
     cost = LOADING_COST * data.nodes * loadings.any(axis=2).sum(axis=1)
-    support = np.maximum(support, evidence(rest, data.samples) - cost)
+    support = np.maximum(support, evidence(box_cox(rest), data.samples) - cost)
     ample = data.samples.sum() >= REVEALING
     no_graph = ample and not dependent(dataclasses.replace(data, correlations=rest)).any()
     drivers = np.array(list(map(_is_driver, found))) | no_graph
     # A clique can imitate any hub. So only a strong driver is clear, or one that leaves no edges.
-    strong = np.array([node.evidence > LOADING_COST * data.nodes for node in found])
+    strong = np.array([node.evidence > CLEAR_EVIDENCE * data.nodes for node in found])
     clear = drivers & (strong | no_graph)
     hidden = _reported(found, drivers, clear)
     if_real = _given(data, loadings)

@@ -12,9 +12,25 @@ from hji_support.utils.types import Array
 class Slab(NamedTuple):
     """What a spike-and-slab prior makes of noisy numbers."""
 
-    chance: Array  # That each number is more than noise.
-    kept: Array  # The share of each number that its posterior mean keeps.
-    log_bayes_factor: Array  # Against its being noise for certain.
+    share: Array | float  # The prior chance of the slab.
+    signal: Array | float  # The share of a number from the slab that is not noise.
+    log_ratio: Array  # Of each number's likelihood under the slab to that under the spike,
+    inverse_ratio: Array  # and one over that ratio, which cannot overflow.
+
+    @property
+    def chance(self) -> Array:
+        """That each number is more than noise."""
+        return self.share / (self.share + (1 - self.share) * self.inverse_ratio)
+
+    @property
+    def kept(self) -> Array:
+        """The share of each number that its posterior mean keeps."""
+        return self.signal * self.chance
+
+    @property
+    def log_bayes_factor(self) -> Array:
+        """Against each number's being noise for certain."""
+        return self.log_ratio + np.log(self.share / self.chance)
 
 
 def spike_and_slab(
@@ -22,7 +38,5 @@ def spike_and_slab(
 ) -> Slab:
     """Judge values of which this `share` has the deviation `slab`. `noise` is a variance."""
     signal = slab**2 / (slab**2 + noise)
-    odds = np.log(share / (1 - share)) + (np.log(1 - signal) + signal * values**2 / noise) / 2
-    total = np.maximum(odds, 0) + np.log1p(np.exp(-abs(odds)))  # A quick log(1 + exp(odds)).
-    chance = np.exp(odds - total)
-    return Slab(chance, signal * chance, total + np.log(1 - share))
+    log_ratio = np.log(1 - signal) / 2 + signal / noise / 2 * values**2
+    return Slab(share, signal, log_ratio, np.exp(-log_ratio))

@@ -37,13 +37,13 @@ def _regressions(R: Array, signs: Array) -> Array:
     """Regress each node on the nodes that have a sign in its row, and hold them to that sign."""
     from scipy.optimize import nnls
 
-    root = np.linalg.cholesky(R).T  # Its columns have the nodes' inner products.
     coefficients = np.zeros_like(R)
     for node, row in enumerate(signs):
-        offered = row != 0
-        if offered.any():
-            signed = root[:, offered] * row[offered]
-            found, _ = nnls(signed, root[:, node], maxiter=NNLS_STEPS * len(R))
+        offered = np.flatnonzero(row)
+        if offered.size:
+            used = [*offered, node]
+            root = np.linalg.cholesky(R[used][:, used]).T  # Its columns stand in for their signals.
+            found, _ = nnls(root[:, :-1] * row[offered], root[:, -1], maxiter=NNLS_STEPS * len(R))
             coefficients[node, offered] = found * row[offered]
     return (coefficients + coefficients.T) / 2
 

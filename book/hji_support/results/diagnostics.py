@@ -9,12 +9,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from hji_support.covariance.cleaning import Cleaned
+from hji_support.covariance.statistics import AMPLE
 from hji_support.estimate import LIKELY
 from hji_support.results.record import EDGE_THRESHOLD, kept_edges, seen_nodes, seen_pairs
 from hji_support.results.result import Result
 from hji_support.tables.alignment import Tables
 from hji_support.tables.conversion import some
-from hji_support.tables.quality import FEW_SAMPLES, data_warnings, named
+from hji_support.tables.quality import data_warnings, named
 from hji_support.utils.exceptions import ConvergenceWarning, DataWarning
 from hji_support.utils.linalg import to_pairs, unit_peak
 from hji_support.utils.types import Array, Mask
@@ -63,7 +64,7 @@ def _graphs(tables: Tables, cleaned: list[Cleaned], result: Result) -> Iterator[
     samples = np.array([table.samples for table in cleaned])
     hint = " Is it transposed? Rows are samples." if tables.samples.min() <= nodes else ""
     white = seen_nodes(result).sum(axis=1) == 0
-    few = samples < FEW_SAMPLES * nodes
+    few = samples < AMPLE * nodes
     if result.probability is None:
         density = np.mean(to_pairs(result.graphs) > EDGE_THRESHOLD)
         unsure = few & ~white

@@ -39,6 +39,7 @@ class Outcome(NamedTuple):
     cavities: Gaussians
     edges: Tilted
     evidence: float  # The log marginal likelihood, by which models are compared.
+    log_likelihood: float
     misfit: Array
     covariances: Array
     gap: float  # The share by which the edges still want to move.
@@ -67,7 +68,7 @@ class Fit:
     coefficients: Array | None = None  # The filter's.
     noise: Noise | None = None
     complexity: float = np.inf  # Of the edges in `at`. It is unknown until a step has set them.
-    gain: float = np.inf  # In evidence, by the last step. It is unknown for a step longer.
+    gain: float = np.inf  # By the last step. It is unknown until two have passed.
     pace: float = 1.0  # Multiplies the damping.
     steps: int = 0
     last: Outcome | None = None
@@ -146,6 +147,15 @@ def _updated_sites(old: Gaussians, cavities: Gaussians, edges: Tilted, share: fl
     )
 
 
+def _gain(fit: Fit, evidence: float, log_likelihood: float) -> float:
+    """Return what a step has gained in evidence or, while that is unknown, in likelihood."""
+    if not np.isfinite(evidence):
+        return np.inf
+    if np.isfinite(fit.outcome.evidence):
+        return evidence - fit.outcome.evidence
+    return log_likelihood - fit.outcome.log_likelihood
+
+
 def step(fit: Fit, heat: float = 1.0) -> Fit:
     """Linearise, find the cavities, apply the prior, and move part of the way.
 
@@ -193,13 +203,14 @@ def step(fit: Fit, heat: float = 1.0) -> Fit:
         coefficients=line.filter.coefficients,
         noise=line.noise,
         complexity=edges.complexity,
-        gain=evidence - fit.outcome.evidence if np.isfinite(evidence) else np.inf,
+        gain=_gain(fit, evidence, line.log_likelihood),
         pace=pace,
         steps=fit.steps + 1,
         last=Outcome(
             cavities=posterior.cavities,
             edges=edges,
             evidence=evidence,
+            log_likelihood=line.log_likelihood,
             misfit=line.misfit,
             covariances=line.covariances,
             gap=float(gap),

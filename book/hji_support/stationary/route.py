@@ -19,7 +19,7 @@ from hji_support.estimate import (
 )
 from hji_support.stationary.expectation_propagation import Fit
 from hji_support.stationary.model import shift_matrices
-from hji_support.stationary.search import Search
+from hji_support.stationary.search import FEW_NEGATIVE, Search
 from hji_support.stationary.spectral_response import FILTERS
 from hji_support.utils.linalg import TINY, correlations_of, diagonals, pair_count, to_matrices
 from hji_support.utils.progress import progress
@@ -29,7 +29,6 @@ LARGE_MISFIT = 5.0  # A search that ends in the right graphs seldom leaves more.
 DOUBT = 0.85  # Multiplies the chances of a fit that does: its edges are listed, but none is sure.
 FIT_RIDGE = 0.05  # Times the typical eigenvalue, so that `share` ignores nearly empty directions.
 NEAR_PRECISION = -0.75  # Below this power, gains and an adjacency make a precision matrix.
-FEW_NEGATIVE = 0.05  # With no more than this share of one sign, a graph is taken as unsigned.
 FAINTEST_UNIT = 0.5  # Of a typical edge. A nearly empty graph is no yardstick for hidden edges.
 ROTATION_ROUNDS = 30  # Of varimax, which has settled by then.
 
@@ -127,6 +126,8 @@ def _hub_loadings(fit: Fit) -> Array:
     """Return each hub's correlations with the observed nodes, (K, H, O)."""
     assert fit.coefficients is not None
     nodes = fit.data.nodes
+    if not fit.hidden:
+        return np.zeros((fit.data.count, 0, nodes))
     values, vectors = np.linalg.eigh(shift_matrices(fit.model.shift, fit.at))
     frequencies = (values - values[:, :1]) / (np.ptp(values, axis=1, keepdims=True) + TINY)
     density = FILTERS[fit.model.filter].density(fit.coefficients, frequencies).clip(TINY)

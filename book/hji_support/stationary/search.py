@@ -16,8 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hji_support.covariance.independence import AMPLE
-from hji_support.covariance.statistics import EXACT_SAMPLES, SufficientStatistics
+from hji_support.covariance.statistics import AMPLE, EXACT_SAMPLES, SufficientStatistics
 from hji_support.estimate import Estimate, most_drivers
 from hji_support.stationary import initialisation, moves
 from hji_support.stationary.expectation_propagation import Fit, Structure
@@ -36,6 +35,7 @@ STRICTNESS = (10.0, 3.0, 30.0)  # Of the commuting starts, round by round: the b
 BALANCE_POWERS = (-1.0, 0.5)  # Their guesses at gains fail on different graphs.
 MISFIT_COST = 0.4  # Nats for each entry, charged to a fit whose residual is all beyond sampling.
 DECISIVE = 0.15  # Nats for each entry. Measured signals seldom give the stationary model this lead.
+FEW_NEGATIVE = 0.05  # With no more than this share of one sign, a graph is taken as unsigned.
 DENIED = 0.05  # The model-free route's chance, below which it denies an edge.
 
 
@@ -163,7 +163,7 @@ class Search(Racing):
         passes = [False] if self.sparse else [False, True]
         grid = itertools.product(passes, STRICTNESS) if self.ample else ()
         rounds = list(itertools.starmap(self.polynomial_starts, grid))
-        monotone = self.monotone_starts(self.partial.edges, self.shifts)
+        monotone = self.monotone_starts(self.direct_edges())
         dense = self.partial.concentration < DENSE
         rounds.insert(0 if self.sparse else len(STRICTNESS) if dense else 1, monotone)
         due = not dense  # A polynomial with hidden nodes can imitate heat, so try that too.
@@ -176,11 +176,18 @@ class Search(Racing):
             if lost or (self.leader.near and not due):
                 return
 
-    def monotone_starts(
-        self, edges: Array, shifts: tuple[str, ...], drivers: ArrayLike = 0
-    ) -> Iterator[Fit]:
-        """Yield fits from the partial correlations: one for each shift, and one with gains."""
-        for model in [*map(Model, shifts), Model(shifts[0], gains=True)]:
+    def direct_edges(self) -> Array:
+        """Return the model-free route's edges if they are positive, or else partial correlations.
+
+        The first need fewer steps, but mislead under a constant sum or a high-pass filter.
+        """
+        edges = self.rival.edges
+        unsigned = edges.negative.sum() < FEW_NEGATIVE * edges.positive.sum()
+        return edges.weights if unsigned else self.partial.edges
+
+    def monotone_starts(self, edges: Array, drivers: ArrayLike = 0) -> Iterator[Fit]:
+        """Yield fits from these edges: one for each shift, and one with gains."""
+        for model in [*map(Model, self.shifts), Model(self.shifts[0], gains=True)]:
             log_gains = -self.data.log_deviations * (not model.gains)
             yield moves.begin(self.data, model, edges, log_gains, drivers)
 
@@ -201,7 +208,7 @@ class Search(Racing):
             R = correlations_of(self.data.regularised(0) - loadings.mT @ loadings)
             rest = dataclasses.replace(self.data, correlations=R)
             edges = initialisation.partial_correlations(rest).edges
-            yield from self.monotone_starts(edges, self.shifts, counts)
+            yield from self.monotone_starts(edges, counts)
 
     def polynomial_starts(self, gains: bool, strictness: float) -> Iterator[Fit]:
         """Yield fits from commuting matrices: a plain start, and it with each choice flipped.

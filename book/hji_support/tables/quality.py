@@ -12,6 +12,7 @@ import numpy as np
 
 from hji_support.covariance.cleaning import Cleaned, has_constant_sum
 from hji_support.covariance.prewhitening import GLANCE
+from hji_support.covariance.statistics import AMPLE
 from hji_support.tables.alignment import Tables
 from hji_support.utils.linalg import TINY, correlations_of, pair_indices, to_pairs
 from hji_support.utils.types import Array, Mask
@@ -22,7 +23,7 @@ TWINS = 1 - 1e-5  # A correlation that only a copy's rounding keeps from 1.
 DEPENDENT = 1e-10  # An eigenvalue that only rounding keeps from 0.
 ROUNDED = 2.0  # A combination that varies less than this many times its rounding is constant,
 SLIGHT = 0.02  # if it is also so small beside the median eigenvalue. Coarse ratings are not.
-FEW_SAMPLES = 5  # For each node. With more, a want of samples is not what leaves edges in doubt.
+FEWEST_TWIN_ROWS = 6  # In fewer, two unrelated nodes can agree so well by chance.
 
 
 def named(tables: Tables, chosen: Mask) -> str:
@@ -89,10 +90,10 @@ def redundancy(tables: Tables, k: int, table: Cleaned) -> str | None:
     R = correlations_of(C)
     rows, columns = pair_indices(len(R))
     same = np.flatnonzero(abs(to_pairs(R)) > TWINS)[:MOST_NAMED]
-    if same.size and tables.samples[k] > FEW_SAMPLES:
+    if same.size and tables.samples[k] >= FEWEST_TWIN_ROWS:
         twins = [(names[columns[pair]], names[rows[pair]]) for pair in same]
         return f"Nodes {twins} are identical up to scale, or nearly so: drop one if it is a copy."
-    if not ample and table.samples <= FEW_SAMPLES * len(R):
+    if not ample and table.samples <= AMPLE * len(R):
         return None
     values, vectors = np.linalg.eigh(R)
     parts = vectors[:, 0] * np.sign(vectors[abs(vectors[:, 0]).argmax(), 0])
