@@ -614,7 +614,7 @@ def infer(
     told = known_edges(known, tables.conditions, tables.nodes)
     program = None if refine else solve
     estimator = Estimator(tables.nodes, tables.conditions, shifts, standardize, told, program)
-    diagnostics.announce(tables, 1 + resamples)
+    diagnostics.announce(tables, fits=1 + resamples + (known is not None))
     cleaned = tables.cleaned(independent)
     result = estimator.fit(cleaned)  # Statistics, an estimate by each route, and their average.
     frequency = stability.frequencies(estimator.fit, tables, independent, resamples, seed, n_jobs)

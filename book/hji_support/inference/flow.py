@@ -6,19 +6,16 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
 from hji_support.covariance import independence, statistics
 from hji_support.covariance.cleaning import Cleaned
 from hji_support.covariance.completion import complete
 from hji_support.covariance.statistics import SufficientStatistics
-from hji_support.estimate import Edges, Estimate, change_bound, nothing
+from hji_support.estimate import Estimate, nothing
 from hji_support.inference import averaging, convex_fit
 from hji_support.model_free import route as model_free
 from hji_support.results import posterior
 from hji_support.results.result import Result
 from hji_support.stationary import route as stationary
-from hji_support.utils.linalg import to_pairs
 from hji_support.utils.resources import blas
 from hji_support.utils.types import Array, Mask
 
@@ -32,19 +29,6 @@ def estimate(data: SufficientStatistics, shifts: tuple[str, ...]) -> Estimate:
     if not shifts or not free.edges.weights.any():
         return free
     return averaging.choose(stationary.estimate(data, shifts, free), free)
-
-
-def _obeying(found: Estimate, known: Array) -> Estimate:
-    """Make the `known` pairs, (K, pairs), certain."""
-    told = ~np.isnan(known)
-    weights = found.edges.weights * (known != 0)
-    edges = Edges(
-        weights=weights,
-        positive=np.where(told, known * (weights >= 0), found.edges.positive),
-        negative=np.where(told, known * (weights < 0), found.edges.negative),
-    )
-    change = np.where(told.any(axis=0), change_bound(edges), found.change)
-    return found._replace(edges=edges, change=change)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -72,8 +56,7 @@ class Estimator:
                 return convex_fit.result(study, self.solve)
             if not dependent.any():
                 return posterior.result(study, nothing(data.nodes))
-            shown = statistics.select(data, dependent)
-            found = _obeying(estimate(shown, self.shifts), to_pairs(shown.known))
+            found = estimate(statistics.select(data, dependent), self.shifts)
             return posterior.result(study, found)
 
     def contradictions(self, cleaned: list[Cleaned]) -> Mask | None:

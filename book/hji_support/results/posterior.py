@@ -98,6 +98,16 @@ def _as_measured(data: SufficientStatistics, covariances: Array) -> Array:
     return correlations_of(covariances)
 
 
+def _obeying(edges: Edges, known: Array) -> Edges:
+    """Make the `known` pairs certain."""
+    told = np.isfinite(known)
+    return Edges(
+        weights=edges.weights * (known != 0),
+        positive=np.where(told, known * (edges.weights >= 0), edges.positive),
+        negative=np.where(told, known * (edges.weights < 0), edges.negative),
+    )
+
+
 def result(study: Study, found: Estimate) -> Result:
     """Put an estimate in the user's order, and claim nothing of what was not seen."""
     data = study.data
@@ -114,13 +124,13 @@ def result(study: Study, found: Estimate) -> Result:
         return padded(values)[order.graphs][:, :, order.nodes] * seen.any(axis=1, keepdims=True)
 
     edges = Edges(*(order.restore(to_matrices(padded(pairs))) for pairs in found.edges))
-    edges = coverage.corrected(edges, study.cleaned, seen)
+    known = order.restore(data.known)
+    edges = _obeying(coverage.corrected(edges, study.cleaned, seen), known)
     change = to_matrices(found.change)[np.ix_(order.nodes, order.nodes)]
+    change[np.isfinite(known).any(axis=0)] = 1  # Then the bound below is all that holds.
     probability = (edges.positive + edges.negative).clip(0, 1)
     graphs = unit_peak(abs(edges.weights) * seen)
-    known = order.restore(data.known)
     graphs = np.where(seen & (known == 1), graphs.clip(FAINTEST_KNOWN), graphs)
-    probability = np.where(np.isnan(known), probability, known)
     signs = np.where(edges.weights < 0, -1, 1)
     hidden_scores = found.hidden.scores[order.nodes]
     lifting = lifting_of(order.restore(covariances_of(data)), graphs * signs, hidden_scores)
