@@ -12,6 +12,7 @@ import pyarrow as pa
 import pytest
 import xarray as xr
 from scipy import stats
+from scipy.signal import lfilter
 from sklearn.covariance import ledoit_wolf
 
 import hji_core as hji
@@ -217,3 +218,22 @@ def test_a_driver_that_raises_some_nodes_and_lowers_others_is_read_off_and_none_
     ceiling = np.corrcoef(X @ np.linalg.lstsq(X, cause)[0], cause)[0, 1]
     assert abs(r) > ceiling - 0.02
     assert np.array_equal(np.sign(r * model.loadings[0, pull != 0]), pull[pull != 0])
+
+
+@pytest.mark.parametrize("nuisance", ["memory", "covariate"])
+def test_a_driver_is_read_off_though_cleaning_rescales_nodes_that_are_nearly_copies(nuisance):
+    rng = np.random.default_rng(0)
+    steps = abs(np.arange(20)[:, None] - np.arange(20))
+    X = hji.sample_signals(0.99**steps, 3000, seed=rng)
+    if nuisance == "memory":
+        X = lfilter([np.sqrt(1 - 0.9**2)], [1, -0.9], X, axis=0)
+    cause = rng.normal(size=3000)
+    table = pd.DataFrame(X + np.outer(cause, np.tile([0.7, 0, 0], 7)[:20])).add_prefix("n")
+    options = {}
+    if nuisance == "covariate":
+        age = rng.normal(size=3000)
+        table = (table + np.outer(age, np.linspace(0, 4, 20))).assign(age=age)
+        options["covariates"] = ["age"]
+    result = hji.infer(table, shift="none", **options)
+    assert result.settings["hidden_kinds"] == ("driver",)
+    assert abs(np.corrcoef(result.model().hidden_signals(table).H0, cause)[0, 1]) > 0.95

@@ -88,7 +88,8 @@ def has_constant_sum(X: Array, discrete: Mask) -> bool:
 
 def _outlier_distances(X: Array, residuals: Array, discrete: Mask, skewed: bool) -> Array:
     # A value that its covariates explain is no outlier, nor is one that shares a level with one.
-    distances = np.minimum(*(marginals.outlier_distances(Z, skewed) for Z in (X, residuals)))
+    both = (marginals.marginals_of(Z).outlier_distances(Z, skewed) for Z in (X, residuals))
+    distances = np.minimum(*both)
     for node in np.flatnonzero(discrete):
         distances[:, node] = marginals.code_distances(X[:, node])
     return distances

@@ -75,6 +75,15 @@ class Marginals(NamedTuple):
     def skewness(self) -> Array:
         return (self.above - self.below) / (self.above + self.below + TINY)
 
+    def outlier_distances(self, X: NDArray[Any], skewed: bool) -> Array:
+        """Return how far each value lies from its node's median, or 0 if that is no surprise."""
+        offsets = np.nan_to_num(X - self.median)
+        reach = np.maximum(self.below, self.above)
+        distances = abs(offsets) / np.where(reach > 0, reach, np.inf)
+        if skewed:  # A long tail is expected, and ranks will tame it.
+            distances *= offsets * self.skewness < 0
+        return distances * (distances > FAR_OUT)
+
 
 def marginals_of(X: Array) -> Marginals:
     low, median, high = quantiles(X, [0.1, 0.5, 0.9])
@@ -91,17 +100,6 @@ def is_skewed(X: Array, independent: bool) -> bool:
     squares = marginals.skewness**2
     together = squares.mean() > SKEWED**2 / 4 + SIGNIFICANT / 2 * chance.mean()
     return bool(together or (squares > SKEWED**2 + SIGNIFICANT**2 * chance).any())
-
-
-def outlier_distances(X: Array, skewed: bool) -> Array:
-    """Return how far each value lies from its node's median, or 0 where that is no surprise."""
-    marginals = marginals_of(X)
-    offsets = np.nan_to_num(X - marginals.median)
-    reach = np.maximum(marginals.below, marginals.above)
-    distances = abs(offsets) / np.where(reach > 0, reach, np.inf)
-    if skewed:  # A long tail is expected, and ranks will tame it.
-        distances *= offsets * marginals.skewness < 0
-    return distances * (distances > FAR_OUT)
 
 
 def logarithms(X: Array, axis: int | None = None) -> Array:

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hji_support.covariance import marginals, prewhitening
-from hji_support.covariance.cleaning import BLOCK_ROWS, FEWEST_ROWS, Outlier
+from hji_support.covariance.cleaning import BLOCK_ROWS, FEWEST_ROWS, Cleaned, Outlier
 from hji_support.covariance.gaps import expectation_maximisation
 from hji_support.covariance.regression import Design
 from hji_support.utils.linalg import ROUNDING, TINY, correlations_of, outer, varying
@@ -25,21 +25,31 @@ class Moments(NamedTuple):
     deviations: Array
     correlations: Array
     samples: float  # The degrees of freedom of as good a covariance from independent Gaussian rows.
+    left: Array | float = 1.0  # The share of each deviation that covariates and filtering leave.
 
     @property
     def covariance(self) -> Array:
         return self.correlations * outer(self.deviations)
+
+    def beside(self, cleaned: Cleaned) -> Moments:
+        """Note what the cleaning left. It has a unit of its own, so the largest share is 1."""
+        left = np.sqrt(cleaned.covariance.diagonal()) * np.nanmax(self.deviations) / self.deviations
+        return self._replace(left=left / np.nanmax(left))
 
 
 def far_values(values: NDArray[Any]) -> tuple[Outlier, ...]:
     """Return the values that lie far from their node's others, the farthest first."""
     if len(values) < FEWEST_ROWS:
         return ()
-    skewed = marginals.is_skewed(values[:: 1 + len(values) // prewhitening.GLANCE], True)
+    glance = values[:: 1 + len(values) // prewhitening.GLANCE].astype(float)
+    skewed = marginals.is_skewed(glance, True)
+    usual = marginals.marginals_of(glance)
+    extremes = np.array([np.fmin.reduce(values), np.fmax.reduce(values)])
     found = []
-    for rows in np.array_split(np.arange(len(values)), -(-len(values) // BLOCK_ROWS)):
-        distances = marginals.outlier_distances(values[rows].astype(float), skewed)
-        found += [Outlier(distances[i, j], rows[i], j) for i, j in np.argwhere(distances)]
+    for node in np.flatnonzero(usual.outlier_distances(extremes, skewed).any(axis=0)).tolist():
+        own = marginals.Marginals(*np.transpose(usual)[node])
+        distances = own.outlier_distances(values[:, node], skewed)
+        found += [Outlier(distances[row], row, node) for row in np.flatnonzero(distances).tolist()]
     return tuple(sorted(found, reverse=True))
 
 

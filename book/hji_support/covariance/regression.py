@@ -85,7 +85,7 @@ class Design:
     def means(self, X: NDArray[Any]) -> Array:
         """Return, for each row, the mean of its level."""
         if len(self.sizes) == 1:  # In one layout, since that sets the order of the additions.
-            return np.tile(np.ascontiguousarray(X, float).mean(axis=0), (len(X), 1))
+            return np.broadcast_to(np.ascontiguousarray(X, float).mean(axis=0), X.shape)
         sums = np.empty((len(self.sizes), X.shape[1]))
         for i, column in enumerate(X.T):
             sums[:, i] = np.bincount(self.levels, column)
@@ -93,8 +93,10 @@ class Design:
 
     def residuals(self, X: Array) -> Array:
         """Return what least squares leaves of each column."""
-        within = X - self.means(X)
-        return within - self._basis @ (self._basis.T @ within)
+        within = np.subtract(X, self.means(X), order="C")
+        if self._basis.size:
+            within -= self._basis @ (self._basis.T @ within)
+        return within
 
     def observed_residuals(self, X: Array) -> Array:
         """Return the residuals of a table with gaps, which stay NaN."""

@@ -15,11 +15,12 @@ from hji_support.covariance.shrinkage import covariance_selection, shrunk_toward
 from hji_support.results.record import EDGE_THRESHOLD, Record, hidden_label, kept_edges
 from hji_support.tables.labels import matched
 from hji_support.tables.readings import Readings
-from hji_support.utils.linalg import outer
+from hji_support.utils.linalg import correlations_of, outer
 from hji_support.utils.types import Array, Mask
 from hji_support.utils.validation import choose, require
 
 PLAUSIBLE = 0.2  # An edge so probable is kept: leaving out a true one costs more than a false one.
+DIAGONAL_LOADING = 0.05  # Of a node's variance. From 0.01 to 0.3 serve much alike.
 
 
 def _patterns(gaps: Mask) -> Iterator[tuple[NDArray[np.intp], NDArray[np.intp]]]:
@@ -189,12 +190,15 @@ def model_of(result: Record, condition: Any, mean: Any) -> Model:
     )
     R = (pooled + graphical) / 2  # The evidence flatters a graph that these same rows chose.
 
+    # Where the rows hardly vary, the least error in a loading would swamp the hidden signal. So the
+    # loadings are shrunk in those directions, as by diagonal loading in a beamformer.
+    loadings = np.zeros((0, len(seen))) if result._loadings is None else result._loadings[k]
+    fitted = (loadings * own.left)[:, seen]
+    unit = correlations_of(R)
     model = Model(
         nodes=tuple(compress(result.nodes, seen)),
         mean=None if own.mean is None else own.mean[seen],
         covariance=R * outer(own.deviations[seen]),
-        loadings=np.zeros((0, len(R)))
-        if result._loadings is None
-        else result._loadings[k][:, seen],
+        loadings=fitted @ np.linalg.solve(unit + DIAGONAL_LOADING * np.eye(len(R)), unit),
     )
     return model if mean is None else dataclasses.replace(model, mean=model._per_node(mean, "mean"))

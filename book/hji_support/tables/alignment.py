@@ -56,10 +56,13 @@ class Tables:
                 (None, np.sqrt(C.diagonal()), correlations_of(C), M)
                 for C, M in zip(self.covariances, self.samples.tolist(), strict=True)
             )
-        return tuple(
-            tuple(moments_of(rows.values, table.outliers, independent or "sorted" in table.steps))
-            for rows, table in zip(self.recordings, cleaned, strict=True)
-        )
+        found = []
+        for rows, table in zip(self.recordings, cleaned, strict=True):
+            moments = moments_of(
+                rows.values, table.outliers, independent or "sorted" in table.steps
+            )
+            found.append(tuple(moments.beside(table)))
+        return tuple(found)
 
 
 class Covariances(NamedTuple):
