@@ -116,6 +116,14 @@ def test_a_shift_can_be_fixed_and_the_right_one_costs_least():
         hji.infer(signals, shift="laplacian", refine=False)
 
 
+def test_a_laplacian_settles_on_hundreds_of_nodes():
+    graphs = family(0, nodes=300, count=1)
+    covariances = np.linalg.inv(laplacians(graphs) + 0.3 * np.eye(300))
+    fit = warned(hji.sample_signals(covariances, 2000, seed=0), shift="Laplacian")[0]
+    assert fit.converged and fit.settings["explained"] and not fit.settings["gains"]
+    assert f_score(graphs, fit) > 0.98
+
+
 def test_the_convex_fit_takes_the_adjacency_in_any_spelling():
     signals = draw(1, "markov")[1]
     named = warned(signals, shift="Adjacency", refine=False)[0]

@@ -10,6 +10,7 @@ precision goes with each entry.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -149,17 +150,41 @@ def _entry_precisions(curvature: _Curvature, stiffness: Array, observed: int) ->
 
 def _edge_precisions(curvature: _Curvature, entries: _Precisions, variance: Array) -> _Precisions:
     """Go from entries of S to edges, which in a Laplacian also move two diagonal entries."""
-    alone, cavity = entries.alone, entries.cavity
+    cavity = entries.cavity
     if curvature.model.shift == "Laplacian":
         degree_variance = to_matrices(1 / (2 * to_pairs(cavity) + 1 / variance)).sum(axis=2)
         through_degree = 1 / (1 / (2 * diagonals(cavity)) + degree_variance)
         cavity = cavity + outer_sum(through_degree) / 2
-        alone = alone + outer_sum(diagonals(alone))
-    return entries._replace(alone=alone * curvature.scales**2, cavity=cavity * curvature.scales**2)
+    squares = curvature.scales**2
+    return entries._replace(alone=entries.alone * squares, cavity=cavity * squares)
 
 
 def _dot(first: Array, second: Array) -> Array:
     return np.vecdot(first.reshape(len(first), -1), second.reshape(len(first), -1))[:, None, None]
+
+
+def _preconditioner(
+    curvature: _Curvature, alone: Array, stiffness: Array
+) -> Callable[[Array], Array]:
+    """Return a rough inverse of the posterior's curvature, which takes each entry on its own.
+
+    In a Laplacian all of a node's pairs move its degree, which is therefore N times stiffer than
+    any one of them. Woodbury's identity allows for that, with one equation for each node.
+    """
+    ease = curvature.free / (alone + stiffness)
+    if curvature.model.shift != "Laplacian":
+        return lambda pull: ease * pull
+    system = ease[:, :-1].copy()
+    diagonals(system)[:] = system.sum(axis=2) + 2 / diagonals(alone[:, :-1])
+    inverse = np.linalg.inv(system)
+
+    def eased(pull: Array) -> Array:
+        move = ease * pull
+        resistance = np.vecdot(inverse, move[:, None, :-1].sum(axis=3))
+        move[:, :-1] -= ease[:, :-1] * outer_sum(resistance)
+        return move
+
+    return eased
 
 
 class _Solved(NamedTuple):
@@ -180,11 +205,11 @@ def _solve(
     def product(move: Array) -> Array:
         return curvature.times(move) + stiffness * move + spring * _dot(spring, move)
 
-    ease = curvature.free / (alone + stiffness)
-    move = wanted * stiffness * ease
+    ease = _preconditioner(curvature, alone, stiffness)
+    move = ease(wanted * stiffness)
     residual = curvature.backward(curvature.line.score.astype(curvature.number))
     residual += stiffness * wanted - product(move)
-    direction = ease * residual
+    direction = ease(residual)
     size = _dot(residual, direction)
     for _ in range(GRADIENT_STEPS):
         if size.max() < GRADIENT_TOLERANCE * len(curvature.free):
@@ -193,7 +218,7 @@ def _solve(
         length = size / (_dot(direction, bent) + TINY)
         move += length * direction
         residual -= length * bent
-        eased = ease * residual
+        eased = ease(residual)
         last_size = size
         size = _dot(residual, eased)
         direction = eased + size / (last_size + TINY) * direction
