@@ -49,6 +49,8 @@ class Description(NamedTuple):
     share: float  # Of the dependence, that it accounts for in the worst table.
     steps: int
     gap: float  # The share by which its edges still move.
+    odd: Mask  # (K,), the tables that it misses by far more than another.
+    evidence: float  # Its own, whichever route has more.
 
 
 class Estimate(NamedTuple):
@@ -59,6 +61,7 @@ class Estimate(NamedTuple):
     hidden: HiddenNodes
     evidence: float  # The log marginal likelihood, from a zero that both routes share.
     description: Description | None = None  # The model-free route has none.
+    apart: Mask | bool = False  # (K,), the tables that were fitted apart from the rest.
 
 
 def no_hidden_nodes(graphs: int, nodes: int) -> HiddenNodes:

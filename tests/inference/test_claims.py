@@ -79,6 +79,24 @@ def test_one_odd_table_gets_neither_the_edges_nor_the_driver_of_the_others(shift
     assert fit.hidden_edges[:6, 0].any(axis=1).all() and not fit.hidden_edges[6].any()
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_table_of_another_kind_is_fitted_apart_and_one_of_the_same_kind_is_not(seed):
+    rng = np.random.default_rng(seed)
+    A, B = graph(rng), graph(rng)
+    driver = 0.3 * np.outer(*[np.arange(NODES) % 2] * 2)
+    tables = list(hji.sample_signals([heat(A) + driver] * 4, 1500, seed=rng))
+    assert "fitted_apart" not in hji.infer(tables).settings
+
+    directed = np.linalg.inv(np.eye(NODES) - np.triu(B) / 2)
+    tables[seed] = rng.standard_normal((1500, NODES)) @ directed
+    graphs = [B if k == seed else A for k in range(4)]
+    for nudge in (0, 1e-7):
+        fit = hji.infer([X * rng.normal(1, nudge, X.shape) for X in tables])
+        assert fit.settings["fitted_apart"] == (seed,) and f"table {seed}," in repr(fit)
+        assert min(map(f_score, graphs, fit.probability)) > 0.85
+        assert list(fit.hidden_edges[:, 0].any(axis=1)) == [k != seed for k in range(4)]
+
+
 READINGS = {
     "heat": lambda A, rng: hji.sample_signals(heat(A), 3000, seed=rng),
     "noisy": lambda A, rng: hji.sample_signals(graphical(A) + np.eye(NODES), 3000, seed=rng),

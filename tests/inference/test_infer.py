@@ -318,7 +318,10 @@ def test_tables_that_fit_do_not_hide_one_that_does_not():
     rng = np.random.default_rng(0)
     signals[0] = rng.standard_normal((3000, 14)) @ (np.eye(14) + rng.normal(0, 0.15, (14, 14)))
     fit, said = warned(signals)
-    assert fit.settings["fit"] < 0.8 and "far from at least one table" in said
+    alone = warned(signals[:1])[0]
+    assert not fit.settings["explained"] and "does not suit table 0," in said
+    assert fit.settings["misfit"] == pytest.approx(alone.settings["misfit"], rel=0.1)
+    assert fit.probability[0] == pytest.approx(alone.probability[0], abs=1e-3)
 
 
 def test_few_samples_twins_and_totals_draw_a_warning():

@@ -1,11 +1,11 @@
-"""Model averaging: one estimate from those of the two routes."""
+"""Model averaging: one estimate from those of the two routes, or of two groups of tables."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from hji_support.estimate import Edges, Estimate, strongest
-from hji_support.utils.types import Array
+from hji_support.estimate import Edges, Estimate, HiddenNodes, change_bound, strongest
+from hji_support.utils.types import Array, Mask
 
 
 def _aligned(edges: Edges, guide: Edges) -> Edges:
@@ -29,4 +29,42 @@ def choose(stationary: Estimate, free: Estimate) -> Estimate:
 
     edges = average(_aligned(stationary.edges, heavier.edges), _aligned(free.edges, heavier.edges))
     change = average(stationary.change, free.change)
-    return stationary._replace(edges=Edges(*edges), change=change, hidden=heavier.hidden)
+    evidence = max(stationary.evidence, free.evidence)
+    return Estimate(Edges(*edges), change, heavier.hidden, evidence, stationary.description)
+
+
+def joined(usual: Estimate, odd: Estimate, is_odd: Mask) -> Estimate:
+    """Put two groups of tables back in order. The usual ones name the model."""
+    assert usual.description is not None and odd.description is not None
+    places = is_odd.argsort(kind="stable").argsort()
+
+    def stacked(first: Array, second: Array) -> Array:
+        return np.concatenate([first, second])[places]
+
+    def beside(first: Array, second: Array) -> Array:
+        """Keep each group's hidden nodes out of the other's graphs."""
+        leading = np.pad(first, [(0, 0), (0, second.shape[1]), (0, 0)])
+        trailing = np.pad(second, [(0, 0), (first.shape[1], 0), (0, 0)])
+        return stacked(leading, trailing)
+
+    edges = Edges(*map(stacked, usual.edges, odd.edges))
+    hidden = HiddenNodes(
+        edges=beside(usual.hidden.edges, odd.hidden.edges),
+        loadings=beside(usual.hidden.loadings, odd.hidden.loadings),
+        scores=np.maximum(usual.hidden.scores, odd.hidden.scores),
+        kinds=usual.hidden.kinds + odd.hidden.kinds,
+    )
+    model = usual.description
+    other = odd.description
+    model = model._replace(
+        covariances=stacked(model.covariances, other.covariances),
+        explains=False,
+        misfit=max(model.misfit, other.misfit),
+        share=min(model.share, other.share),
+        gap=max(model.gap, other.weight * other.gap),
+        odd=is_odd,
+        evidence=model.evidence + other.evidence,
+    )
+    apart = is_odd.copy()
+    apart[~is_odd] = usual.apart
+    return Estimate(edges, change_bound(edges), hidden, usual.evidence + odd.evidence, model, apart)

@@ -10,7 +10,7 @@ from hji_support.covariance import independence, statistics
 from hji_support.covariance.cleaning import Cleaned
 from hji_support.covariance.completion import complete
 from hji_support.covariance.statistics import SufficientStatistics
-from hji_support.estimate import Estimate, nothing
+from hji_support.estimate import LIKELY, Estimate, nothing
 from hji_support.inference import averaging, convex_fit
 from hji_support.model_free import route as model_free
 from hji_support.results import posterior
@@ -19,16 +19,35 @@ from hji_support.stationary import route as stationary
 from hji_support.utils.resources import blas
 from hji_support.utils.types import Array, Mask
 
+SHARING_COST = 2.0  # Nats for each node of an odd table. Edges that are truly shared earn more.
 SURE_EDGE = 0.99  # The data contradict a known 0 above this chance,
 SURE_GAP = 1e-4  # and a known 1 only below this, since a true edge may be faint.
 
 
 def estimate(data: SufficientStatistics, shifts: tuple[str, ...]) -> Estimate:
-    """Take the model-free route and, if there are shifts to try and edges to explain, the other."""
+    """Take the model-free route and, if there are shifts to try and edges to explain, the other.
+
+    A model learns little from a table that it misses, and lends it the others' edges. So such
+    tables are fitted apart too, and the evidence decides.
+    """
     free = model_free.estimate(data)
     if not shifts or not free.edges.weights.any():
         return free
-    return averaging.choose(stationary.estimate(data, shifts, free), free)
+    together = averaging.choose(stationary.estimate(data, shifts, free), free)
+    assert together.description is not None
+    is_odd = together.description.odd
+    if not is_odd.any():
+        return together
+    usual = estimate(statistics.select(data, ~is_odd), shifts)
+    odd = estimate(statistics.select(data, is_odd), shifts)
+    if usual.description is None or odd.description is None:
+        return together
+    lead = together.evidence - usual.evidence - odd.evidence
+    # Without a model nothing is gained apart, since the other route learns how much to share.
+    modelled = max(usual.description.weight, odd.description.weight) > LIKELY
+    if modelled and lead < SHARING_COST * data.nodes * is_odd.sum():
+        return averaging.joined(usual, odd, is_odd)
+    return together
 
 
 @dataclasses.dataclass(frozen=True)

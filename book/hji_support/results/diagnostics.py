@@ -85,6 +85,12 @@ def _graphs(tables: Tables, cleaned: list[Cleaned], result: Result) -> Iterator[
             f"noise: either the nodes are unrelated, or the samples are too few to show it, "
             f"so those edges count as unknown.{hint}"
         )
+    if "fitted_apart" in settings:
+        apart = np.isin(range(len(cleaned)), settings["fitted_apart"])
+        yield (
+            f"The others' model does not suit {named(tables, apart)}, so the two groups were "
+            "fitted apart. Pass each group on its own to see its model and its warnings."
+        )
     if (unsure & few).any():
         yield (
             f"There are too few samples in {named(tables, unsure & few)}, down to "

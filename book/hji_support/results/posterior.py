@@ -139,11 +139,14 @@ def result(study: Study, found: Estimate) -> Result:
     settings = Settings(estimator="refined") | _stationary_settings(model, white)
     settings |= Settings(hidden_nodes=len(found.hidden.kinds), hidden_kinds=found.hidden.kinds)
     settings |= Settings(stopped_short=bool(model and model.weight and model.far))
+    if np.any(found.apart):
+        apart = padded(np.asarray(found.apart, dtype=float))[order.graphs]
+        settings |= Settings(fitted_apart=tuple(np.flatnonzero(apart).tolist()))
     covariances = independent_covariances(data)
     last = Round(graphs, lifting, 0.0, 0, 0.0)
     if model is not None:
         covariances[study.dependent] = model.covariances
-        last = Round(graphs, lifting, -found.evidence, model.steps, model.weight * model.gap)
+        last = Round(graphs, lifting, -model.evidence, model.steps, model.weight * model.gap)
     modelled = order.restore(_as_measured(data, covariances))
     shown = pairs_without([table.absent for table in study.cleaned], data.nodes)
     measured = np.where(shown, order.restore(data.correlations), modelled)

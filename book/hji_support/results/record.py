@@ -50,6 +50,7 @@ class Settings(TypedDict, total=False):
     explained: bool
     stationary_weight: float
     stopped_short: bool
+    fitted_apart: tuple[int, ...]
     cleaning: tuple[str, ...]
     effective_samples: tuple[float, ...]
     absent: tuple[tuple[int, ...], ...]  # Read it through `seen_pairs`.

@@ -57,7 +57,8 @@ class Result(record.Record):
         for each, and all of a white-noise table's. There they have no edges,
         and `probability` is that of the average pair.
     conditions : tuple
-        The names of the graphs.
+        The names of the graphs. If the others' model does not suit some tables,
+        ``settings["fitted_apart"]`` has their positions.
     hidden_scores : (O,) array, from `infer`
         From 0 to 1, how strongly each node seems to neighbour a hidden one.
     frequency : (K, O, O) array, from `infer` with `resamples`

@@ -56,6 +56,17 @@ def _share_explained(data: SufficientStatistics, covariances: Array) -> float:
     return float(shares.min().clip(0, 1))
 
 
+def _odd_tables(fit: Fit, weight: float) -> Mask:
+    """Mark the tables whose excess misfit is more than another's whole, if the fit suits any.
+
+    They are compared row for row, since the χ² of a model's own error grows with the rows.
+    """
+    misfit = fit.outcome.misfit
+    samples = fit.data.samples
+    suits_any = weight > 0 or not fit.missed.all()
+    return suits_any & fit.missed & ((misfit - 1) / samples > (misfit / samples).min())
+
+
 def _rises(fit: Fit) -> Mask:
     """Say for each graph whether the filter passes more at the top of the spectrum."""
     assert fit.coefficients is not None
@@ -180,6 +191,8 @@ def estimate(data: SufficientStatistics, shifts: tuple[str, ...], rival: Estimat
         share=_share_explained(data, fit.outcome.covariances),
         steps=fit.steps,
         gap=fit.outcome.gap,
+        odd=_odd_tables(fit, search.weight(fit)),
+        evidence=fit.outcome.evidence,
     )
     hidden = _hidden_nodes(fit, strongest(edges.weights))
     return Estimate(edges, change_bound(edges), hidden, fit.outcome.evidence, description)
