@@ -116,6 +116,17 @@ def test_a_shift_can_be_fixed_and_the_right_one_costs_least():
         hji.infer(signals, shift="laplacian", refine=False)
 
 
+def test_a_polynomial_is_tried_though_its_partial_correlations_look_sparse():
+    scores = []
+    for seed in range(8):
+        graphs = family(seed, nodes=16, count=1)
+        weights = np.triu(np.random.default_rng(seed).uniform(0.5, 1, (16, 16)))
+        graphs *= weights + weights.T
+        covariances = hji.polynomial_covariance(graphs, [1, 0.2, 0.3])
+        scores.append(f_score(graphs, warned(hji.sample_signals(covariances, 1500, seed=seed))[0]))
+    assert np.sum(np.array(scores) > 0.95) >= 7
+
+
 def test_a_laplacian_settles_on_hundreds_of_nodes():
     graphs = family(0, nodes=300, count=1)
     covariances = np.linalg.inv(laplacians(graphs) + 0.3 * np.eye(300))

@@ -167,7 +167,8 @@ def linearise(
     score, overlap = _derivatives(data, loadings, covariances, drivers)
     inward = np.where(frequencies > 0.5, -NUDGE, NUDGE)
     nudged = family.density(found.coefficients, frequencies + inward)
-    scales = outer(np.sqrt(diagonals(overlap) + NUDGE / variances))
+    # A constant sum hides one direction, whose overlap is then rounding of either sign.
+    scales = outer(np.sqrt(abs(diagonals(overlap)) + NUDGE / variances))
     return Linearised(
         vectors=vectors,
         slopes=divided_differences(values, density, (nudged - density) / inward / span) * scales,

@@ -31,6 +31,7 @@ from hji_support.utils.validation import choose
 MOST_HIDDEN = 12  # Each costs a fit of its own, and so many are rarely told apart.
 SPARSE = 0.72  # The concentration of the partial correlations. Most monotone filters give more,
 DENSE = 0.5  # and hardly any gives less, unlike those that fall and rise.
+SPARSEST = 0.9  # Those seldom give more, though the square of a sparse graph is fairly sparse too.
 STRICTNESS = (10.0, 3.0, 30.0)  # Of the commuting starts, round by round: the best first.
 BALANCE_POWERS = (-1.0, 0.5)  # Their guesses at gains fail on different graphs.
 MISFIT_COST = 0.4  # Nats for each entry, charged to a fit whose residual is all beyond sampling.
@@ -67,7 +68,9 @@ class Search(Racing):
         self.partial = initialisation.partial_correlations(data)
         self.sparse = self.partial.concentration > SPARSE
         # In a short table any partial correlations look sparse, and exact ones have a last resort.
-        self.suits_rival = self.sparse and AMPLE * data.nodes <= data.samples.min() < EXACT_SAMPLES
+        telling = AMPLE * data.nodes <= data.samples.min() < EXACT_SAMPLES
+        self.may_suit_rival = telling and self.sparse
+        self.suits_rival = telling and self.partial.concentration > SPARSEST
         # With fewer nodes a polynomial fits any spectrum, and with fewer samples a null space.
         self.ample = FEWEST_TERMS < data.nodes <= data.samples.max()
         self.powers = itertools.cycle(BALANCE_POWERS)
@@ -82,7 +85,7 @@ class Search(Racing):
             if not self.climbs or self.score(winner) > record + self.margin:
                 end = winner if self.outclassed(winner) else self.climb(winner)
                 self.climbs.append(Climb(winner, end))
-        if not (self.leader.near or self.suits_rival):
+        if not (self.leader.near or self.may_suit_rival):
             start = self.run(moves.reheat(self.best_start))
             self.climbs.append(Climb(start, self.climb(start)))
         return self.calmed(self.leader) if self.weight(self.leader) else self.leader
@@ -155,10 +158,11 @@ class Search(Racing):
     # ---- The starts
 
     def rounds(self) -> Iterator[Iterator[Fit]]:
-        """Yield rounds of starts until a fit is near the data.
+        """Yield rounds of starts until a fit is near the data, or none is likely to win.
 
         The sparser the partial correlations, the sooner the monotone round comes. Unless they are
-        sparse, the grid of strictness is gone through again, with gains.
+        sparse, the grid of strictness is gone through again, with gains. Where they are sparse
+        and the other route leads, a polynomial gets one round, or none if they are sparsest.
         """
         passes = [False] if self.sparse else [False, True]
         grid = itertools.product(passes, STRICTNESS) if self.ample else ()
@@ -172,8 +176,11 @@ class Search(Racing):
             if starts is monotone:
                 due = False
                 yield self.driven_starts()
-            lost = self.suits_rival and not self.weight(self.leader)
-            if lost or (self.leader.near and not due):
+            if self.may_suit_rival and not self.weight(self.leader):
+                done = self.suits_rival or starts is not monotone
+            else:
+                done = self.leader.near and not due
+            if done:
                 return
 
     def direct_edges(self) -> Array:

@@ -44,7 +44,7 @@ class Periodogram(NamedTuple):
     @property
     def weights(self) -> Array:
         """One over each variance's standard error, for one sample."""
-        return diagonals(self.overlap) + NUDGE / self.variances
+        return abs(diagonals(self.overlap)) + NUDGE / self.variances
 
     @property
     def measured(self) -> Array:
