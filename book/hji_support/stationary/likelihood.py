@@ -165,10 +165,10 @@ def linearise(
     if not np.array_equal(ridge, last.ridge):
         drivers = likeliest(data, covariances, ridge, counts)
     score, overlap = _derivatives(data, loadings, covariances, drivers)
+    periodogram = Periodogram(frequencies, variances, diagonals(score), overlap, information)
     inward = np.where(frequencies > 0.5, -NUDGE, NUDGE)
     nudged = family.density(found.coefficients, frequencies + inward)
-    # A constant sum hides one direction, whose overlap is then rounding of either sign.
-    scales = outer(np.sqrt(abs(diagonals(overlap)) + NUDGE / variances))
+    scales = outer(np.sqrt(periodogram.weights))
     return Linearised(
         vectors=vectors,
         slopes=divided_differences(values, density, (nudged - density) / inward / span) * scales,

@@ -175,6 +175,7 @@ def estimate(data: SufficientStatistics, shifts: tuple[str, ...], rival: Estimat
     with progress("infer") as bar:
         search = Search(data, rival, shifts, bar)
         fit = search.find()
+    weight = search.weight(fit)
     edges = _edges(fit)
     far = bool(fit.outcome.misfit.max() > LARGE_MISFIT)
     if far:
@@ -184,14 +185,14 @@ def estimate(data: SufficientStatistics, shifts: tuple[str, ...], rival: Estimat
         filter=_filter_name(fit),
         gains=fit.model.gains,
         covariances=fit.outcome.covariances,
-        weight=search.weight(fit),
+        weight=weight,
         explains=fit.explains,
         far=far,
         misfit=float(fit.outcome.misfit.max()),
         share=_share_explained(data, fit.outcome.covariances),
         steps=fit.steps,
         gap=fit.outcome.gap,
-        odd=_odd_tables(fit, search.weight(fit)),
+        odd=_odd_tables(fit, weight),
         evidence=fit.outcome.evidence,
     )
     hidden = _hidden_nodes(fit, strongest(edges.weights))

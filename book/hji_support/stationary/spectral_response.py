@@ -44,6 +44,7 @@ class Periodogram(NamedTuple):
     @property
     def weights(self) -> Array:
         """One over each variance's standard error, for one sample."""
+        # A constant sum hides one direction, whose overlap is then rounding of either sign.
         return abs(diagonals(self.overlap)) + NUDGE / self.variances
 
     @property
