@@ -335,6 +335,18 @@ def test_tables_that_fit_do_not_hide_one_that_does_not():
     assert fit.probability[0] == pytest.approx(alone.probability[0], abs=1e-3)
 
 
+@pytest.mark.parametrize("seed", range(2))
+def test_a_model_that_is_used_though_far_from_the_tables_says_so(seed):
+    signals = draw(seed, samples=10_000, hidden=None)[1]
+    assert "far from" not in warned(signals)[1]
+
+    rng = np.random.default_rng(seed)
+    crosstalk = np.eye(14) + rng.normal(0, 0.02, (3, 14, 14))
+    for nudge in (0, 1e-7):
+        fit, said = warned(signals @ crosstalk * rng.normal(1, nudge, signals.shape))
+        assert "far from at least one table" in said and fit.probability.max() < 0.9
+
+
 def test_few_samples_twins_and_totals_draw_a_warning():
     _, signals, _ = draw(4, "heat", hidden=None)
     assert "transposed" in warned(signals[:, :8])[1]
